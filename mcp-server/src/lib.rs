@@ -1,1 +1,4 @@
 //! Keyward server.
+
+#[allow(dead_code, unused_imports)]
+mod proxy;

@@ -1,0 +1,19 @@
+//! Carries admitted requests to the operator's servers: HTTP upstreams and stdio commands.
+//!
+//! Nothing here decides who gets in. What it does decide is what crosses: an upstream learns who
+//! is calling but never how they proved it, and nothing it answers can speak for our origin.
+
+mod card;
+mod error;
+mod headers;
+mod pool;
+mod replay;
+mod stdio;
+mod target;
+mod upstream;
+
+pub(crate) use card::advertise;
+pub(crate) use error::ProxyError;
+pub(crate) use pool::Pool;
+pub(crate) use stdio::{Stdio, StdioLimits};
+pub(crate) use upstream::Upstream;

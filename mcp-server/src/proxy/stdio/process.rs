@@ -1,0 +1,103 @@
+//! An operating-system process, with everything that it starts.
+
+use std::{collections::BTreeMap, env, io, process::Stdio, time::Duration};
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader},
+    process::{Child, ChildStderr, ChildStdin, ChildStdout, Command},
+    time::timeout,
+};
+
+/// The time a process gets to leave after its input closes, and again after SIGTERM.
+const GRACE: Duration = Duration::from_secs(1);
+const MAX_LOG_LINE: usize = 4096;
+
+/// The leader of a process group. Dropping it kills the group.
+pub(super) struct Process {
+    leader: Child,
+    /// Kept because `leader` forgets it on exit, when the rest of the group may still be running.
+    pid: Option<u32>,
+}
+
+impl Process {
+    pub(super) fn spawn(
+        argv: &[String],
+        extra_env: &BTreeMap<String, String>,
+    ) -> io::Result<(Self, ChildStdin, ChildStdout)> {
+        let (program, arguments) = argv.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+        let mut command = Command::new(program);
+        // Our own settings include the sealing secret and the database URL.
+        for (name, _) in env::vars_os() {
+            if name.to_string_lossy().to_ascii_uppercase().starts_with("KEYWARD_") {
+                command.env_remove(name);
+            }
+        }
+        command.args(arguments).envs(extra_env).kill_on_drop(true);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        // Launchers such as `npx` and `uvx` run the real server as a grandchild.
+        #[cfg(unix)]
+        command.process_group(0);
+
+        let mut leader = command.spawn()?;
+        let pipes = (leader.stdin.take(), leader.stdout.take(), leader.stderr.take());
+        let (Some(stdin), Some(stdout), Some(stderr)) = pipes else {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        };
+        let pid = leader.id();
+        tokio::spawn(log(pid, stderr));
+        tracing::info!(pid, program, "stdio server started");
+        Ok((Self { leader, pid }, stdin, stdout))
+    }
+
+    /// Resolves when the leader has exited.
+    pub(super) async fn exited(&mut self) {
+        let _ = self.leader.wait().await;
+    }
+
+    /// Ends a process whose input has been closed, as MCP's stdio transport prescribes.
+    pub(super) async fn stop(mut self, why: &str) {
+        if timeout(GRACE, self.exited()).await.is_err() {
+            #[cfg(unix)]
+            self.signal(rustix::process::Signal::TERM);
+            if timeout(GRACE, self.exited()).await.is_err() {
+                let _ = self.leader.start_kill();
+            }
+        }
+        let status = self.leader.wait().await.map_or_else(|e| e.to_string(), |s| s.to_string());
+        tracing::info!(pid = self.pid, status, "stdio server stopped: {why}");
+    }
+
+    #[cfg(unix)]
+    fn signal(&self, signal: rustix::process::Signal) {
+        let group = self.pid.and_then(|pid| rustix::process::Pid::from_raw(pid.try_into().ok()?));
+        if let Some(group) = group {
+            // An error means that the group is empty, which is the aim.
+            let _ = rustix::process::kill_process_group(group, signal);
+        }
+    }
+}
+
+#[cfg(unix)]
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(rustix::process::Signal::KILL);
+    }
+}
+
+/// Reads the next line, but no more than `limit` bytes of it. `None` at the end of the pipe.
+pub(super) async fn read_line(
+    pipe: &mut BufReader<impl AsyncRead + Unpin>,
+    limit: usize,
+) -> Option<Vec<u8>> {
+    let mut line = Vec::new();
+    pipe.take(limit as u64).read_until(b'\n', &mut line).await.ok()?;
+    (!line.is_empty()).then_some(line)
+}
+
+/// Copies standard error to our log, escaped so that it cannot forge a line or drive a terminal.
+async fn log(pid: Option<u32>, stderr: ChildStderr) {
+    let mut stderr = BufReader::new(stderr);
+    while let Some(line) = read_line(&mut stderr, MAX_LOG_LINE).await {
+        tracing::info!(pid, line = ?String::from_utf8_lossy(line.trim_ascii_end()), "stdio server");
+    }
+}

@@ -1,0 +1,181 @@
+//! The one place an upstream's requests can go, and how paths map onto it and back.
+
+use std::borrow::Cow;
+
+use http::{
+    HeaderValue, Uri,
+    uri::{Authority, Scheme},
+};
+use percent_encoding::percent_decode;
+use url::{Position, Url, form_urlencoded};
+
+use super::ProxyError;
+
+/// An upstream's address. Every URI built from it has its scheme and authority.
+pub(super) struct Target {
+    url: Url,
+    scheme: Scheme,
+    authority: Authority,
+}
+
+impl Target {
+    pub(super) fn new(url: &Url) -> Result<Self, ProxyError> {
+        let invalid = |why: &str| ProxyError::Unavailable(format!("its URL {why}"));
+        let scheme = match url.scheme() {
+            "http" => Scheme::HTTP,
+            "https" => Scheme::HTTPS,
+            _ => return Err(invalid("must start with http:// or https://")),
+        };
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(invalid("holds a user name or password; set an Authorization header"));
+        }
+        let authority = url[Position::BeforeHost..Position::AfterPort].parse();
+        let authority = authority.map_err(|_| invalid("has no usable host"))?;
+        Ok(Self { url: url.clone(), scheme, authority })
+    }
+
+    pub(super) fn url(&self) -> &Url {
+        &self.url
+    }
+
+    pub(super) fn authority(&self) -> &str {
+        self.authority.as_str()
+    }
+
+    /// The upstream's path with `rest` below it.
+    pub(super) fn path(&self, rest: &str) -> Result<Cow<'_, str>, ProxyError> {
+        if rest.is_empty() {
+            Ok(self.url.path().into())
+        } else if stays_below(rest) {
+            Ok([self.base(), rest].concat().into())
+        } else {
+            Err(ProxyError::BadPath)
+        }
+    }
+
+    /// The URI of `path`, with the operator's query and whatever the caller's may add to it.
+    pub(super) fn uri(&self, path: &str, query: Option<&str>) -> Result<Uri, ProxyError> {
+        let theirs = query.into_iter().flat_map(|query| query.split('&'));
+        let pairs = self.url.query().into_iter().chain(theirs.filter(|pair| self.admits(pair)));
+        let mut target = path.to_owned();
+        for (index, pair) in pairs.enumerate() {
+            target.push(if index == 0 { '?' } else { '&' });
+            target.push_str(pair);
+        }
+        Uri::builder()
+            .scheme(self.scheme.clone())
+            .authority(self.authority.clone())
+            .path_and_query(target)
+            .build()
+            .map_err(|_| ProxyError::BadPath)
+    }
+
+    /// A caller can neither override the operator's parameters nor pass a token (RFC 6750 §2.3).
+    fn admits(&self, pair: &str) -> bool {
+        form_urlencoded::parse(pair.as_bytes()).all(|(name, _)| {
+            name != "access_token" && self.url.query_pairs().all(|(fixed, _)| fixed != name)
+        })
+    }
+
+    /// The path in `location`, if it differs from `path` by trailing slashes alone.
+    ///
+    /// Its origin is never dialled, so it is not compared either: an upstream behind its own TLS
+    /// terminator often gets that part wrong.
+    pub(super) fn respelling(&self, path: &str, location: &HeaderValue) -> Option<String> {
+        let to = self.resolve(path, location)?;
+        let to = to.path();
+        (to != path && to.trim_end_matches('/') == path.trim_end_matches('/')).then(|| to.into())
+    }
+
+    /// `location` as a path on our origin, if it lies below the upstream's own path.
+    pub(super) fn localize(&self, path: &str, location: &HeaderValue) -> Option<HeaderValue> {
+        let to = self.resolve(path, location).filter(|to| to.origin() == self.url.origin())?;
+        let rest = to.path().strip_prefix(self.base()).filter(|rest| stays_below(rest))?;
+        let pairs = to.query().into_iter().flat_map(|query| query.split('&'));
+        let query = pairs.filter(|pair| self.admits(pair)).collect::<Vec<_>>().join("&");
+        let separator = if query.is_empty() { "" } else { "?" };
+        [rest, separator, &query].concat().try_into().ok()
+    }
+
+    fn resolve(&self, path: &str, location: &HeaderValue) -> Option<Url> {
+        let mut from = self.url.clone();
+        from.set_path(path);
+        from.join(location.to_str().ok()?).ok()
+    }
+
+    fn base(&self) -> &str {
+        self.url.path().trim_end_matches('/')
+    }
+}
+
+/// Whether `rest` names the same segments to any server, however it normalizes paths.
+fn stays_below(rest: &str) -> bool {
+    let Some(segments) = rest.strip_prefix('/') else { return false };
+    !rest.contains("//") && !rest.contains(['?', '#']) && segments.split('/').all(plain_segment)
+}
+
+fn plain_segment(segment: &str) -> bool {
+    // Some stacks decode once for each layer, so a segment must be harmless at every depth.
+    const DEEPEST: usize = 4;
+    let mut text = Cow::Borrowed(segment.as_bytes());
+    for _ in 0..DEEPEST {
+        // Servlet containers drop `;parameters`, and Windows drops trailing spaces.
+        let name = text.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii();
+        let vanishes = matches!(name, b"" | b"." | b"..") && !text.is_empty();
+        if vanishes || text.iter().any(|b| matches!(b, b'/' | b'\\') || b.is_ascii_control()) {
+            return false;
+        }
+        match Cow::from(percent_decode(&text)) {
+            Cow::Borrowed(_) => return true,
+            Cow::Owned(decoded) => text = decoded.into(),
+        }
+    }
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn target(url: &str) -> Target {
+        Target::new(&url.parse().unwrap()).unwrap()
+    }
+
+    #[test]
+    fn no_spelling_of_a_path_leaves_the_upstreams_own() {
+        let target = target("http://127.0.0.1:1/base/");
+        let escapes = "/.. /a/../b /./a /%2e%2E/a /.%2e /%252e%252e/a /..;x/a /..%20/a /;x/a \
+                       /a%2Fb /a%252fb /a%5cb /a\\b /a%00 /a%0d%0a //a /a//b a @b /a?b /%2525252541";
+        for rest in escapes.split_whitespace() {
+            assert_eq!(target.path(rest), Err(ProxyError::BadPath), "{rest}");
+        }
+        for rest in ["/", "/a/", "/a.b/..c", "/caf%C3%A9", "/a%20b", "/100%25", "/a;v=1"] {
+            assert_eq!(target.path(rest).unwrap(), format!("/base{rest}"));
+        }
+    }
+
+    #[test]
+    fn a_caller_cannot_override_the_operators_query() {
+        let target = target("http://127.0.0.1:1/mcp?tenant=a");
+        let uri = target.uri("/mcp", Some("%74enant=b&q=%2F&access_token=t")).unwrap();
+        assert_eq!(uri, "http://127.0.0.1:1/mcp?tenant=a&q=%2F");
+    }
+
+    #[test]
+    fn a_location_never_reveals_the_upstream_or_points_elsewhere() {
+        let target = target("http://127.0.0.1:1/base?key=secret");
+        let localize = |to| target.localize("/base/a/b", &HeaderValue::from_static(to));
+        assert_eq!(localize("http://127.0.0.1:1/base/c?key=secret&d=1").unwrap(), "/c?d=1");
+        assert_eq!(localize("c").unwrap(), "/a/c");
+        for to in ["//example.com/base/c", "/base//example.com", "/basement", "../../c"] {
+            assert_eq!(localize(to), None, "{to}");
+        }
+    }
+
+    #[test]
+    fn a_password_in_the_url_is_refused_without_being_repeated() {
+        let error = Target::new(&"http://ada:hunter2@127.0.0.1/".parse().unwrap()).err().unwrap();
+        assert!(error.to_string().contains("Authorization header"));
+        assert!(!error.to_string().contains("hunter2"));
+    }
+}

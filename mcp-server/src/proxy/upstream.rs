@@ -1,0 +1,200 @@
+//! One hop to an HTTP upstream.
+
+use std::{
+    fmt,
+    pin::pin,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use axum::{body::Body, extract::Request, response::Response};
+use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde_json::Value;
+use tokio::time::{Instant, timeout, timeout_at};
+use url::Url;
+
+use super::{Pool, ProxyError, card, headers, replay::Replay, target::Target};
+
+const MAX_CARD: usize = 1024 * 1024;
+
+/// An HTTP server of the operator's.
+pub(crate) struct Upstream {
+    pool: Pool,
+    target: Target,
+    /// `Host` and the operator's headers. They replace a caller's of the same name.
+    fixed: HeaderMap,
+    /// Set once the upstream has shown that it wants its endpoint with the trailing slash
+    /// toggled, so that only the first request pays for the redirect.
+    respelled: AtomicBool,
+    card: card::Cache,
+}
+
+impl Upstream {
+    pub(crate) fn new(pool: Pool, url: &Url, mut fixed: HeaderMap) -> Result<Self, ProxyError> {
+        let target = Target::new(url)?;
+        fixed.values_mut().for_each(|value| value.set_sensitive(true));
+        let host = HeaderValue::from_str(target.authority());
+        fixed.entry(header::HOST).or_insert(host.map_err(|e| ProxyError::unavailable(&e))?);
+        Ok(Self { pool, target, fixed, respelled: false.into(), card: card::Cache::default() })
+    }
+
+    /// Sends `request` to the upstream's path plus `rest` (still percent-encoded), as `identity`.
+    ///
+    /// Both bodies stream. Dropping the future or the response closes the upstream connection,
+    /// which is how an MCP server learns of a cancellation.
+    pub(crate) async fn forward(
+        &self,
+        request: Request,
+        rest: &str,
+        identity: &HeaderMap,
+    ) -> Result<Response, ProxyError> {
+        let path = self.target.path(rest)?;
+        let (mut head, body) = request.into_parts();
+        // A worker's script would control our pages, whatever policy it was served with.
+        if head.headers.contains_key("service-worker") {
+            return Err(ProxyError::BadRequest("service workers are not served here".into()));
+        }
+        // TRACE has the upstream echo the operator's headers to the caller.
+        if matches!(
+            head.method.as_str().to_ascii_uppercase().as_str(),
+            "TRACE" | "TRACK" | "CONNECT"
+        ) {
+            return Err(ProxyError::BadRequest(format!("{} is not forwarded", head.method)));
+        }
+        headers::screen_request(&mut head.headers);
+        let body = Replay::new(&head.headers, body).await?;
+        let answer = self.exchange(&head, identity, &path, &body).await?;
+
+        let (mut head, body) = answer.into_parts();
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            // An MCP or A2A endpoint has no other paths of ours to point to.
+            let location = head.headers.remove(&name).filter(|_| !rest.is_empty());
+            if let Some(local) = location.and_then(|to| self.target.localize(&path, &to)) {
+                head.headers.insert(name, local);
+            }
+        }
+        check_status(head.status, &head.headers)?;
+        headers::screen_response(&mut head.headers);
+
+        let mut response = Response::new(Body::new(body));
+        *response.status_mut() = head.status;
+        *response.headers_mut() = head.headers;
+        Ok(response)
+    }
+
+    /// The upstream's A2A card, rewritten to advertise `public_url` and our agent keys.
+    pub(crate) async fn agent_card(&self, public_url: &str) -> Result<Value, ProxyError> {
+        let fetch = async {
+            let card = timeout(self.pool.answer_timeout(), self.fetch_card()).await;
+            card.unwrap_or(Err(ProxyError::Timeout))
+        };
+        let mut card = self.card.get_or(fetch).await?;
+        card::conceal(&mut card, self.target.url(), public_url);
+        card::advertise(&mut card, public_url);
+        Ok(card)
+    }
+
+    async fn fetch_card(&self) -> Result<Value, ProxyError> {
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+        let (anonymous, empty) = (HeaderMap::new(), Replay::Whole(bytes::Bytes::new()));
+        let mut refusals = Vec::new();
+        for path in card::paths(self.target.url()) {
+            let answer = self.exchange(&head, &anonymous, &path, &empty).await?;
+            if answer.status() != StatusCode::OK {
+                refusals.push(format!("{} at {path}", answer.status()));
+                continue;
+            }
+            let body = Limited::new(answer.into_body(), MAX_CARD).collect().await;
+            return card::parse(&body.map_err(|e| ProxyError::unavailable(&*e))?.to_bytes());
+        }
+        Err(ProxyError::Unavailable(format!("it has no agent card: {}", refusals.join(", "))))
+    }
+
+    /// Sends the request, and once more if the upstream only wants its path spelled differently.
+    async fn exchange(
+        &self,
+        head: &Parts,
+        identity: &HeaderMap,
+        path: &str,
+        body: &Replay,
+    ) -> Result<Response<Incoming>, ProxyError> {
+        let endpoint = path == self.target.url().path();
+        let toggled = (endpoint && self.respelled.load(Ordering::Relaxed)).then(|| toggle(path));
+        let first = toggled.as_deref().unwrap_or(path);
+
+        let answer = self.send(head, identity, first, body).await?;
+        let location = matches!(answer.status().as_u16(), 301 | 302 | 307 | 308)
+            .then(|| answer.headers().get(header::LOCATION));
+        let Some(second) = location.flatten().and_then(|to| self.target.respelling(first, to))
+        else {
+            return Ok(answer);
+        };
+        drop(answer);
+        if endpoint {
+            self.respelled.store(second == toggle(path), Ordering::Relaxed);
+        }
+        self.send(head, identity, &second, body).await
+    }
+
+    async fn send(
+        &self,
+        head: &Parts,
+        identity: &HeaderMap,
+        path: &str,
+        body: &Replay,
+    ) -> Result<Response<Incoming>, ProxyError> {
+        let mut request = Request::new(body.play().ok_or_else(|| {
+            ProxyError::Unavailable(format!("it redirected a body too large to resend to {path}"))
+        })?);
+        *request.method_mut() = head.method.clone();
+        *request.uri_mut() = self.target.uri(path, head.uri.query())?;
+        let headers = request.headers_mut();
+        headers.reserve(head.headers.len() + self.fixed.len() + identity.len());
+        let ours = |name| self.fixed.contains_key(name) || identity.contains_key(name);
+        let theirs = head.headers.iter().filter(|(name, _)| !ours(*name));
+        for (name, value) in self.fixed.iter().chain(identity).chain(theirs) {
+            headers.append(name, value.clone());
+        }
+
+        // The clock restarts as an upload progresses: a slow caller is not a slow upstream.
+        let mut answer = pin!(self.pool.send(request));
+        let mut since = Instant::now();
+        loop {
+            match timeout_at(since + self.pool.answer_timeout(), &mut answer).await {
+                Ok(answer) => return answer.map_err(|error| body.fault().unwrap_or(error)),
+                Err(_) => {
+                    since = body.last_read().filter(|&at| at > since).ok_or(ProxyError::Timeout)?;
+                }
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Upstream").field("host", &self.target.authority()).finish_non_exhaustive()
+    }
+}
+
+fn toggle(path: &str) -> String {
+    match path.strip_suffix('/') {
+        Some("") | None => format!("{path}/"),
+        Some(bare) => bare.to_owned(),
+    }
+}
+
+/// Refuses the answers that a caller would take for ours, or follow away from us.
+fn check_status(status: StatusCode, headers: &HeaderMap) -> Result<(), ProxyError> {
+    let why = match status.as_u16() {
+        // A client would throw away a good token and sign in again, for ever.
+        401 | 407 => "check the headers configured for it",
+        100..=199 => "protocol upgrades are not forwarded",
+        300..=303 | 305..=399 if !headers.contains_key(header::LOCATION) => {
+            "the redirect leaves its configured URL, and is neither followed nor passed on"
+        }
+        _ => return Ok(()),
+    };
+    Err(ProxyError::Unavailable(format!("it answered {status}; {why}")))
+}
