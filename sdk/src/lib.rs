@@ -1,6 +1,44 @@
 //! A client that refreshes logins and sends each credential only to the surface it belongs to.
+//!
+//! With no default features the crate holds only types and data: the credential table
+//! ([`CredentialKind::surfaces`]), a redacted type for each credential, [`model`] and [`platform`].
+//!
+#![cfg_attr(all(feature = "mcp", feature = "middleware"), doc = include_str!("../guide.md"))]
 
+mod credential;
+pub mod model;
 pub mod platform;
 mod surface;
 
+#[cfg(feature = "client")]
+mod client;
+#[cfg(feature = "client")]
+mod clock;
+#[cfg(feature = "client")]
+mod error;
+#[cfg(feature = "mcp")]
+pub mod mcp;
+#[cfg(feature = "client")]
+mod profile;
+#[cfg(feature = "client")]
+mod session;
+#[cfg(feature = "client")]
+pub mod store;
+#[cfg(feature = "client")]
+mod transport;
+
+pub use credential::{
+    AgentKey, InvalidCredential, Key, McpToken, OrganizationKey, UserJwt, UserKey,
+};
 pub use surface::{CredentialKind, Surface};
+#[cfg(feature = "client")]
+pub use {
+    client::{
+        A2aHandle, A2aReply, A2aStream, Client, ClientBuilder, KeysHandle, Login,
+        OrganizationHandle, SurfaceHandle,
+    },
+    clock::Clock,
+    error::{BoxError, Error, ErrorKind, Result},
+    profile::Profile,
+    transport::{RequestBuilder, Response},
+};

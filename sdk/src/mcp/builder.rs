@@ -1,0 +1,151 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::issuer::OAuthIssuer;
+use super::{Browser, McpHandle, OAuthClient};
+use crate::profile::Dialect;
+use crate::session::Session;
+use crate::store::Store;
+use crate::transport::{Auth, Endpoint, Settings};
+use crate::{Clock, CredentialKind, Key, McpToken, Result};
+
+/// The settings of an [`McpHandle`].
+#[derive(Debug)]
+#[must_use]
+pub struct McpBuilder {
+    url: Result<String>,
+    client: OAuthClient,
+    client_name: String,
+    browser: Browser,
+    scopes: Vec<String>,
+    allow_private_addresses: bool,
+    fixed: Option<Result<Auth>>,
+    store: Arc<dyn Store>,
+    settings: Settings,
+}
+
+impl McpBuilder {
+    pub(crate) fn new(url: Result<String>, settings: Settings, store: Arc<dyn Store>) -> Self {
+        Self {
+            url,
+            client: OAuthClient::dynamic(),
+            client_name: "Keyward SDK".to_owned(),
+            browser: Browser::system(),
+            scopes: Vec::new(),
+            allow_private_addresses: false,
+            fixed: None,
+            store,
+            settings,
+        }
+    }
+
+    /// The application's name, as the consent page shows it.
+    pub fn client_name(self, name: impl Into<String>) -> Self {
+        Self { client_name: name.into(), ..self }
+    }
+
+    /// How the application identifies itself. The default is [`OAuthClient::dynamic`].
+    pub fn oauth_client(self, client: OAuthClient) -> Self {
+        Self { client, ..self }
+    }
+
+    /// How a person gives consent. The default is [`Browser::system`].
+    pub fn browser(self, browser: Browser) -> Self {
+        Self { browser, ..self }
+    }
+
+    /// Asks for these scopes at the start, instead of those that the server advertises.
+    pub fn scopes(self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { scopes: scopes.into_iter().map(Into::into).collect(), ..self }
+    }
+
+    /// Uses a token that was obtained elsewhere instead of signing in. It is never refreshed.
+    pub fn token(self, token: McpToken) -> Self {
+        Self { fixed: Some(Auth::fixed(CredentialKind::McpToken, token.expose())), ..self }
+    }
+
+    /// Sends a key instead of signing in. This is the one exception to the credential table, and
+    /// works only on an agent whose operator has set `mcp_accepts_keys`.
+    pub fn key_instead_of_oauth<K: Key>(self, key: K) -> Self {
+        Self { fixed: Some(Auth::fixed(K::KIND, key.expose())), ..self }
+    }
+
+    /// As [`ClientBuilder::store`](crate::ClientBuilder::store).
+    pub fn store(self, store: impl Store) -> Self {
+        Self { store: Arc::new(store), ..self }
+    }
+
+    /// How long a handshake, or a request to the authorization server, may take. The default is
+    /// 30 s. Tool calls and streams have no time-out but the one that you give rmcp.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout;
+        self
+    }
+
+    /// As [`ClientBuilder::retries`](crate::ClientBuilder::retries).
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.settings.retries = retries;
+        self
+    }
+
+    /// As [`ClientBuilder::http_client`](crate::ClientBuilder::http_client). Discovery then relies
+    /// on this client's resolver or proxy to refuse names that lead to private addresses.
+    pub fn http_client(mut self, http: reqwest::Client) -> Self {
+        self.settings.supplied_http = Some(http);
+        self
+    }
+
+    /// As [`ClientBuilder::clock`](crate::ClientBuilder::clock).
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.settings.clock = Arc::new(clock);
+        self
+    }
+
+    /// Allows `http://` beyond loopback, where anyone on the path can read the tokens.
+    pub fn danger_allow_plain_http(mut self) -> Self {
+        self.settings.allow_plain_http = true;
+        self
+    }
+
+    /// Lets the MCP server name an authorization server on a private network. A server that you do
+    /// not trust can use this to make the application send requests inside that network.
+    pub fn danger_allow_private_addresses(self) -> Self {
+        Self { allow_private_addresses: true, ..self }
+    }
+
+    /// Checks the settings and builds the handle. Nothing is sent.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the setting.
+    pub fn build(self) -> Result<McpHandle> {
+        let endpoint = self
+            .settings
+            .endpoint(&self.url?, Dialect::Custom)
+            .map_err(|error| error.context("MCP"))?;
+        self.client.check()?;
+        let auth = match self.fixed {
+            Some(fixed) => fixed?,
+            None => {
+                let name = match self.client.registered_id() {
+                    Some(id) => format!("mcp {} {id}", endpoint.base.url()),
+                    None => format!("mcp {}", endpoint.base.url()),
+                };
+                let clock = Arc::clone(&self.settings.clock);
+                let issuer = OAuthIssuer {
+                    resource: endpoint.base.url().clone(),
+                    client: self.client,
+                    client_name: self.client_name.clone(),
+                    browser: self.browser,
+                    scopes: self.scopes,
+                    allow_private_addresses: self.allow_private_addresses,
+                    settings: self.settings,
+                };
+                Auth::Session(Session::new(name, Arc::new(issuer), self.store, clock))
+            }
+        };
+        Ok(McpHandle {
+            endpoint: Arc::new(Endpoint { auth, ..endpoint }),
+            client_name: self.client_name,
+        })
+    }
+}

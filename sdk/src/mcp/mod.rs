@@ -1,0 +1,139 @@
+//! Connections to MCP servers, signed in by OAuth.
+//!
+//! rmcp does discovery, registration, PKCE and the protocol. This module adds the browser, saved
+//! grants, step-up, and the same care over refresh that logins get.
+
+mod authorize;
+mod browser;
+mod builder;
+mod callback;
+mod challenge;
+mod identity;
+mod issuer;
+mod local_http;
+mod transport;
+
+use std::sync::Arc;
+
+/// The rmcp that connections are made with.
+pub use rmcp;
+use rmcp::model::{ClientCapabilities, ClientConfig, Implementation, ProtocolVersion};
+use rmcp::service::{ClientLifecycleMode, ClientServiceExt, RunningService};
+use rmcp::transport::StreamableHttpClientTransport;
+use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
+use rmcp::{ClientHandler, RoleClient};
+
+pub use self::browser::Browser;
+pub use self::builder::McpBuilder;
+pub use self::identity::OAuthClient;
+use self::transport::Authorized;
+use crate::credential::sealed::Sealed;
+use crate::session::Session;
+use crate::store::MemoryStore;
+use crate::transport::{Auth, Endpoint, Settings};
+use crate::{Error, ErrorKind, McpToken, RequestBuilder, Result};
+
+/// A ready rmcp client. Its calls refresh the token, and sign in again or for more scopes, as the
+/// server asks. [`Error::find`] recovers the SDK's error from a failed call.
+pub type Connection<H = ClientConfig> = RunningService<RoleClient, H>;
+
+/// One MCP server and the grant for it. It is cheap to clone, and clones share the grant.
+#[derive(Debug, Clone)]
+pub struct McpHandle {
+    endpoint: Arc<Endpoint>,
+    client_name: String,
+}
+
+impl McpHandle {
+    /// Starts to configure the connection to any MCP server. For an agent on a platform, see
+    /// [`Client::mcp`](crate::Client::mcp).
+    pub fn builder(url: impl Into<String>) -> McpBuilder {
+        McpBuilder::new(Ok(url.into()), Settings::default(), Arc::new(MemoryStore::new()))
+    }
+
+    /// Connects, with the saved grant if there is one, and signing in if the server asks for it.
+    ///
+    /// # Errors
+    /// [`ErrorKind::LoginRejected`] if consent is refused, and [`ErrorKind::Protocol`] if the
+    /// server or its authorization server fails a check.
+    pub async fn connect(&self) -> Result<Connection> {
+        let implementation = Implementation::new(&self.client_name, env!("CARGO_PKG_VERSION"));
+        self.connect_with(ClientConfig::new(ClientCapabilities::default(), implementation)).await
+    }
+
+    /// As [`connect`](Self::connect), with a handler for the server's requests and notifications.
+    pub async fn connect_with<H: ClientHandler + Clone>(
+        &self,
+        handler: H,
+    ) -> Result<Connection<H>> {
+        // rmcp gives a handshake ten seconds and a person needs longer, so a challenge ends the
+        // handshake, and it starts again after the sign-in.
+        let mut logins = 0;
+        loop {
+            let http = Authorized::for_handshake(Arc::clone(&self.endpoint));
+            let config =
+                StreamableHttpClientTransportConfig::with_uri(self.endpoint.base.url().as_str());
+            let transport = StreamableHttpClientTransport::with_client(http.clone(), config);
+            let lifecycle = ClientLifecycleMode::Auto {
+                preferred_versions: vec![ProtocolVersion::LATEST],
+                legacy_version: Some(ProtocolVersion::LATEST_WITH_INITIALIZE),
+            };
+            let handshake = handler.clone().serve_with_lifecycle(transport, lifecycle);
+            let outcome = tokio::time::timeout(self.endpoint.settings.timeout, handshake).await;
+            match (outcome, http.end_handshake()) {
+                (Ok(Ok(connection)), _) => return Ok(connection),
+                (_, Some(Ok(challenge))) => challenge.answer(&self.endpoint, logins).await?,
+                (_, Some(Err(error))) => return Err(error),
+                (Ok(Err(cause)), None) => {
+                    return Err(Error::new(
+                        ErrorKind::Protocol,
+                        format!("the MCP handshake failed: {cause}"),
+                    ));
+                }
+                (Err(_), None) => {
+                    return Err(Error::new(ErrorKind::TryLater, "the MCP handshake timed out"));
+                }
+            }
+            logins += 1;
+        }
+    }
+
+    /// Starts a raw request to the MCP endpoint, with its token.
+    pub fn request(&self, method: &str) -> RequestBuilder {
+        RequestBuilder::named(&self.endpoint, method, "")
+    }
+
+    /// The current access token, refreshed or signed in for if need be, for use by another program.
+    pub async fn token(&self) -> Result<McpToken> {
+        Ok(McpToken::issued(self.session()?.bearer().await?.login.access_token.expose()))
+    }
+
+    /// Removes the saved grant, and revokes it (RFC 7009) if the server has a route for that.
+    pub async fn logout(&self) -> Result<()> {
+        self.session()?.logout().await
+    }
+
+    fn session(&self) -> Result<&Arc<Session>> {
+        match &self.endpoint.auth {
+            Auth::Session(session) => Ok(session),
+            _ => Err(Error::new(
+                ErrorKind::Config,
+                "a connection with a fixed credential has no grant",
+            )),
+        }
+    }
+}
+
+impl Error {
+    /// The SDK's error inside the error of an rmcp call, if that is what made it fail.
+    #[must_use]
+    pub fn find<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a Self> {
+        use rmcp::transport::streamable_http_client::StreamableHttpError;
+        std::iter::successors(Some(error), |error| error.source()).find_map(|error| {
+            match error.downcast_ref() {
+                Some(StreamableHttpError::<Self>::Client(ours)) => Some(ours),
+                _ => error.downcast_ref(),
+            }
+        })
+    }
+}

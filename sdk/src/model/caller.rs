@@ -1,0 +1,39 @@
+use serde::{Deserialize, Serialize};
+
+use super::{KeyScope, Organization};
+
+/// Who a credential is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Caller {
+    /// The id of the user or service account.
+    pub id: String,
+    /// The user's email address. A service account has none.
+    pub email: Option<String>,
+    /// What was presented: `user_jwt`, `user_key`, `organization_key` or `none`.
+    pub credential: String,
+    /// The organization that the request acted in.
+    pub organization: Option<Organization>,
+    /// What an organization key may do.
+    pub scope: Option<KeyScope>,
+    /// The agents that the user may reach. Only a login is told.
+    #[serde(default)]
+    pub agents: Vec<Agent>,
+    /// The user's organizations. Only a login is told.
+    #[serde(default)]
+    pub organizations: Vec<Organization>,
+}
+
+/// An agent that a user may reach.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Agent {
+    /// The name in its URLs.
+    pub id: String,
+    /// Whether the user owns it, and so may manage its keys.
+    pub owned: bool,
+    /// Its MCP endpoint, if it has one.
+    pub mcp_url: Option<String>,
+    /// Its A2A endpoint, if it has one.
+    pub a2a_url: Option<String>,
+}

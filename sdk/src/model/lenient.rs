@@ -1,0 +1,27 @@
+//! Readers for fields whose exact type the platforms do not publish.
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+/// An id, written as a string or as a number.
+pub(super) fn id<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    match serde_json::Value::deserialize(input)? {
+        serde_json::Value::String(id) => Ok(id),
+        serde_json::Value::Number(id) => Ok(id.to_string()),
+        _ => Err(D::Error::custom("an id must be a string or a number")),
+    }
+}
+
+/// A time in RFC 3339, or in UTC with no offset, as Python services write it.
+pub(super) fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Timestamp>, D::Error> {
+    let text = Option::<String>::deserialize(input)?.filter(|text| !text.is_empty());
+    text.map(|text| {
+        text.parse()
+            .or_else(|_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?))
+            .map_err(D::Error::custom)
+    })
+    .transpose()
+}

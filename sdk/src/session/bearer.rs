@@ -1,0 +1,104 @@
+//! An access token, and how it ages.
+
+use std::time::{Duration, SystemTime};
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use http::HeaderValue;
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::Result;
+use crate::store::{SavedLogin, Secret};
+use crate::transport::bearer_header;
+use crate::transport::retry::jittered;
+
+/// A token is refreshed up to this long before it expires, or a quarter of its life if that is less.
+const MARGIN: Duration = Duration::from_secs(5 * 60);
+/// How far the clock may step back before a token's age counts as unknown.
+const CLOCK_SLACK: Duration = Duration::from_secs(60);
+
+/// The tokens in use. Two are the same only if they are the same allocation.
+#[derive(Debug)]
+pub(crate) struct Bearer {
+    pub login: SavedLogin,
+    header: HeaderValue,
+    received_at: SystemTime,
+    refresh_after: Duration,
+    lifetime: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Age {
+    Fresh,
+    /// Still good, and worth refreshing.
+    Due,
+    Expired,
+}
+
+impl Bearer {
+    pub(super) fn new(login: SavedLogin) -> Result<Self> {
+        let lifetime = login.expires_in.map_or(Duration::MAX, Duration::from_secs);
+        let margin = match login.refresh_token {
+            Some(_) => jittered(MARGIN.min(lifetime / 4)),
+            None => Duration::ZERO,
+        };
+        Ok(Self {
+            header: bearer_header(login.access_token.expose())?,
+            received_at: SystemTime::try_from(login.received_at).unwrap_or(SystemTime::UNIX_EPOCH),
+            refresh_after: lifetime - margin,
+            lifetime,
+            login,
+        })
+    }
+
+    pub fn header(&self) -> &HeaderValue {
+        &self.header
+    }
+
+    pub(super) fn age(&self, now: SystemTime) -> Age {
+        match now.duration_since(self.received_at) {
+            Ok(age) if age >= self.lifetime => Age::Expired,
+            Ok(age) if age >= self.refresh_after => Age::Due,
+            Err(back) if back.duration() > CLOCK_SLACK && self.login.refresh_token.is_some() => {
+                Age::Due
+            }
+            _ => Age::Fresh,
+        }
+    }
+}
+
+/// A token answer: RFC 6749 §5.1, which the platforms' logins follow too.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Issued {
+    pub access_token: Secret,
+    pub refresh_token: Option<Secret>,
+    /// A number, or on some servers a string.
+    #[serde(default)]
+    pub expires_in: Value,
+}
+
+impl Issued {
+    pub fn received(self, now: SystemTime) -> SavedLogin {
+        let stated = self.expires_in.as_u64().or_else(|| self.expires_in.as_str()?.parse().ok());
+        SavedLogin {
+            // Taken at its word, a lifetime of 0 would mean a refresh for every request.
+            expires_in: stated
+                .or_else(|| jwt_lifetime(self.access_token.expose()))
+                .filter(|&s| s > 0),
+            access_token: self.access_token,
+            refresh_token: self.refresh_token.filter(|token| !token.expose().is_empty()),
+            received_at: Timestamp::try_from(now).unwrap_or_default(),
+            oauth: None,
+        }
+    }
+}
+
+/// `exp - iat`, which does not depend on our clock. It only schedules a refresh, so the signature
+/// does not matter.
+fn jwt_lifetime(token: &str) -> Option<u64> {
+    let claims = BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?;
+    let claims: Value = serde_json::from_slice(&claims).ok()?;
+    claims["exp"].as_u64()?.checked_sub(claims["iat"].as_u64()?)
+}

@@ -1,0 +1,347 @@
+//! Keeping one login alive. JWT logins and MCP grants share this; only their [`Issuer`] differs.
+//!
+//! - This file decides *when* tokens change: early, once for all who wait, and never undone by a
+//!   caller who gives up.
+//! - `ledger` decides *how*: under the store's lock, after reading it again.
+
+mod bearer;
+mod flight;
+mod ledger;
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use self::bearer::Age;
+pub(crate) use self::bearer::{Bearer, Issued};
+use self::flight::{Flight, Ticket, detached};
+use self::ledger::Ledger;
+use crate::store::{SavedLogin, Store};
+use crate::{Clock, Error, ErrorKind, Result};
+
+/// The time-out of one attempt to refresh: short, so that retries fit in the server's grace period.
+pub(crate) const REFRESH_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the request that starts an early refresh waits for it. It waits at all so that a
+/// short-lived process does not exit between the server's rotation and saving the result.
+const EARLY_PATIENCE: Duration = Duration::from_secs(5);
+/// The pause between early refreshes that fail.
+const EARLY_PAUSE: Duration = Duration::from_secs(15);
+/// The longest `Retry-After` for which refreshing stops.
+const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
+/// The waits before each background attempt to collect an answer that may have been lost.
+const FOLLOW_UPS: [Duration; 3] =
+    [Duration::from_secs(15), Duration::from_secs(20), Duration::from_secs(30)];
+
+tokio::task_local! {
+    /// The address of the session whose login this task is running.
+    static LOGGING_IN: usize;
+}
+
+/// The server that a session's tokens come from.
+#[async_trait::async_trait]
+pub(crate) trait Issuer: fmt::Debug + Send + Sync {
+    /// Spends `refresh_token`. Only [`ErrorKind::LoginRequired`] ends the login;
+    /// [`ErrorKind::Unsupported`] says that there is nowhere to refresh it.
+    async fn refresh(&self, login: &SavedLogin, refresh_token: &str) -> Result<Issued>;
+
+    /// Starts a new login, which may involve the application and a person. `challenge` is the
+    /// `WWW-Authenticate` header that asked for it.
+    async fn login(
+        &self,
+        previous: Option<&SavedLogin>,
+        challenge: Option<&str>,
+    ) -> Result<SavedLogin>;
+
+    /// Tells the server that a login is over.
+    async fn revoke(&self, login: &SavedLogin) -> Result<()>;
+}
+
+#[derive(Debug)]
+pub(crate) struct Session {
+    issuer: Arc<dyn Issuer>,
+    clock: Arc<dyn Clock>,
+    ledger: Ledger,
+    refreshing: Flight<Arc<Bearer>>,
+    logging_in: Flight<Arc<Bearer>>,
+    /// When and how the last refresh failed.
+    setback: Mutex<Option<(SystemTime, Error)>>,
+    following_up: AtomicBool,
+}
+
+impl Session {
+    pub fn new(
+        name: String,
+        issuer: Arc<dyn Issuer>,
+        store: Arc<dyn Store>,
+        clock: Arc<dyn Clock>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            issuer,
+            clock,
+            ledger: Ledger::new(name, store),
+            refreshing: Flight::new(),
+            logging_in: Flight::new(),
+            setback: Mutex::new(None),
+            following_up: AtomicBool::new(false),
+        })
+    }
+
+    /// The hot path: the token in use, if nothing needs doing about it.
+    pub fn fresh(&self) -> Option<Arc<Bearer>> {
+        self.ledger.current().filter(|bearer| bearer.age(self.clock.now()) == Age::Fresh)
+    }
+
+    /// A token to send, signing in if there is no other way to get one.
+    pub async fn bearer(self: &Arc<Self>) -> Result<Arc<Bearer>> {
+        let outcome = self.bearer_without_login().await;
+        self.or_login(outcome, None).await
+    }
+
+    /// A token to send instead of one that got a 401, signing in if there is no other way.
+    pub async fn replace(self: &Arc<Self>, rejected: &Arc<Bearer>) -> Result<Arc<Bearer>> {
+        let outcome = self.replace_without_login(rejected).await;
+        self.or_login(outcome, Some(Arc::clone(rejected))).await
+    }
+
+    pub async fn bearer_without_login(self: &Arc<Self>) -> Result<Arc<Bearer>> {
+        let bearer = match self.ledger.current() {
+            Some(bearer) => bearer,
+            None => self.refresh(None).outcome().await?,
+        };
+        match bearer.age(self.clock.now()) {
+            Age::Fresh => Ok(bearer),
+            Age::Due => self.refresh_early(bearer).await,
+            Age::Expired => self.replace_without_login(&bearer).await,
+        }
+    }
+
+    pub async fn replace_without_login(
+        self: &Arc<Self>,
+        stale: &Arc<Bearer>,
+    ) -> Result<Arc<Bearer>> {
+        if let Some(newer) = self.successor(Some(stale)) {
+            return Ok(newer);
+        }
+        if let Some(error) = self.recent_setback(Duration::ZERO) {
+            return Err(error);
+        }
+        let bearer = self.refresh(Some(stale)).outcome().await?;
+        if !Arc::ptr_eq(&bearer, stale) && bearer.age(self.clock.now()) != Age::Expired {
+            return Ok(bearer);
+        }
+        // We joined a flight that had set out for an earlier reason.
+        self.refresh(Some(&bearer)).outcome().await
+    }
+
+    /// Refreshes a token that still works, and falls back on it unless the login is over.
+    async fn refresh_early(self: &Arc<Self>, due: Arc<Bearer>) -> Result<Arc<Bearer>> {
+        if self.recent_setback(EARLY_PAUSE).is_some() {
+            return Ok(due);
+        }
+        let ticket = self.refresh(Some(&due));
+        if ticket.started_it {
+            let outcome = tokio::time::timeout(EARLY_PATIENCE, ticket.outcome()).await;
+            if let Ok(outcome) = outcome
+                && (outcome.is_ok() || self.ledger.current().is_none())
+            {
+                return outcome;
+            }
+        }
+        Ok(due)
+    }
+
+    /// The token in use, if it is a usable one other than `stale`.
+    fn successor(&self, stale: Option<&Arc<Bearer>>) -> Option<Arc<Bearer>> {
+        self.ledger.current().filter(|current| {
+            !stale.is_some_and(|stale| Arc::ptr_eq(stale, current))
+                && current.age(self.clock.now()) != Age::Expired
+        })
+    }
+
+    fn recent_setback(&self, pause: Duration) -> Option<Error> {
+        let (at, error) = self.setback.lock().unwrap_or_else(PoisonError::into_inner).clone()?;
+        let pause = error.retry_after().unwrap_or_default().clamp(pause, LONGEST_PAUSE);
+        self.clock.now().duration_since(at).is_ok_and(|since| since < pause).then_some(error)
+    }
+
+    /// Gets a successor to `stale` from the store if someone has put one there, or else from the
+    /// issuer. With no `stale` it only reads the store.
+    fn refresh(self: &Arc<Self>, stale: Option<&Arc<Bearer>>) -> Ticket<Arc<Bearer>> {
+        let (session, stale) = (Arc::clone(self), stale.cloned());
+        self.refreshing.join(async move {
+            let Some(stale) = stale else {
+                return session.ledger.read().await?.ok_or_else(|| login_required("not signed in"));
+            };
+            let outcome = session.rotate(&stale).await;
+            let setback = outcome.as_ref().err().map(|error| (session.clock.now(), error.clone()));
+            *session.setback.lock().unwrap_or_else(PoisonError::into_inner) = setback;
+            outcome
+        })
+    }
+
+    async fn rotate(self: &Arc<Self>, stale: &Arc<Bearer>) -> Result<Arc<Bearer>> {
+        let mut ledger = self.ledger.open().await?;
+        if let Some(newer) = self.successor(Some(stale)) {
+            return Ok(newer);
+        }
+        let current = self.ledger.current().ok_or_else(|| login_required("signed out"))?;
+        let old = &current.login;
+        let Some(refresh_token) = &old.refresh_token else {
+            return Err(login_required("the login has run out, and came with no refresh token"));
+        };
+        let answer = self.issuer.refresh(old, refresh_token.expose()).await;
+        let renewed = answer.and_then(|issued| {
+            let mut login = issued.received(self.clock.now());
+            // RFC 6749 §6: an answer without a refresh token leaves the old one in force.
+            login.refresh_token.get_or_insert_with(|| refresh_token.clone());
+            Bearer::new(SavedLogin { oauth: old.oauth.clone(), ..login }).map(Arc::new)
+        });
+        match renewed {
+            Ok(bearer) => {
+                tracing::debug!("refreshed the login");
+                warn_if_unsaved(ledger.record(Some(Arc::clone(&bearer))).await);
+                Ok(bearer)
+            }
+            Err(error) if error.kind() == ErrorKind::LoginRequired => {
+                tracing::info!(%error, "the server ended the login");
+                warn_if_unsaved(ledger.record(None).await);
+                Err(error.context("the login is over"))
+            }
+            // The tokens are kept: a route can go missing for a moment in a deployment.
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                Err(error.with_kind(ErrorKind::LoginRequired))
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot refresh the login; keeping it");
+                let kind = match error.kind() {
+                    ErrorKind::RateLimited => ErrorKind::RateLimited,
+                    _ => ErrorKind::TryLater,
+                };
+                self.follow_up(current);
+                Err(error.with_kind(kind).context("cannot refresh the login"))
+            }
+        }
+    }
+
+    /// The server may have rotated the refresh token in an exchange whose answer was lost. It
+    /// forgives the old one only briefly, so this cannot wait for the application's next request.
+    fn follow_up(self: &Arc<Self>, stale: Arc<Bearer>) {
+        if self.following_up.swap(true, Ordering::AcqRel) {
+            return;
+        }
+        let (weak, clock) = (Arc::downgrade(self), Arc::clone(&self.clock));
+        tokio::spawn(async move {
+            for wait in FOLLOW_UPS {
+                clock.sleep(wait).await;
+                let Some(session) = weak.upgrade() else { return };
+                match session.replace_without_login(&stale).await {
+                    Err(error) if error.kind() != ErrorKind::LoginRequired => {}
+                    _ => break,
+                }
+            }
+            if let Some(session) = weak.upgrade() {
+                session.following_up.store(false, Ordering::Release);
+            }
+        });
+    }
+
+    async fn or_login(
+        self: &Arc<Self>,
+        outcome: Result<Arc<Bearer>>,
+        stale: Option<Arc<Bearer>>,
+    ) -> Result<Arc<Bearer>> {
+        match outcome {
+            Err(over) if over.kind() == ErrorKind::LoginRequired => {
+                self.login(stale, None).await.map_err(|error| match error.kind() {
+                    ErrorKind::LoginRequired if over.is_verdict() => over,
+                    _ => error,
+                })
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Signs in through the issuer, once for all who wait, unless `stale` already has a successor.
+    /// No lock is held meanwhile.
+    pub async fn login(
+        self: &Arc<Self>,
+        stale: Option<Arc<Bearer>>,
+        challenge: Option<String>,
+    ) -> Result<Arc<Bearer>> {
+        let address = Arc::as_ptr(self).addr();
+        if LOGGING_IN.try_get() == Ok(address) {
+            return Err(login_required("the login callback made a request that needs the login"));
+        }
+        let session = Arc::clone(self);
+        let work = async move {
+            let epoch = session.ledger.epoch();
+            if let Some(newer) = session.successor(stale.as_ref()) {
+                return Ok(newer);
+            }
+            let previous = session.ledger.current();
+            let previous = previous.as_ref().map(|bearer| &bearer.login);
+            let login = session.issuer.login(previous, challenge.as_deref()).await?;
+            let bearer = Arc::new(Bearer::new(login)?);
+            let mut ledger = session.ledger.open().await?;
+            if session.ledger.epoch() != epoch {
+                // The application signed in or out meanwhile, and has the last word.
+                drop(ledger);
+                if let Err(error) = session.issuer.revoke(&bearer.login).await {
+                    tracing::warn!(%error, "cannot revoke a login that is no longer wanted");
+                }
+                return session.ledger.current().ok_or_else(|| login_required("signed out"));
+            }
+            warn_if_unsaved(ledger.record(Some(Arc::clone(&bearer))).await);
+            Ok(bearer)
+        };
+        self.logging_in.join(LOGGING_IN.scope(address, work)).outcome().await
+    }
+
+    /// Replaces the login with what `obtain` gives. A damaged store fails before it runs.
+    pub async fn adopt(
+        self: &Arc<Self>,
+        obtain: impl Future<Output = Result<SavedLogin>> + Send + 'static,
+    ) -> Result<()> {
+        let session = Arc::clone(self);
+        detached(async move {
+            session.ledger.read().await?;
+            let bearer = Arc::new(Bearer::new(obtain.await?)?);
+            let mut ledger = session.ledger.open().await?;
+            ledger.begin_epoch();
+            *session.setback.lock().unwrap_or_else(PoisonError::into_inner) = None;
+            let saved = ledger.record(Some(bearer)).await;
+            saved.map_err(|error| error.context("signed in, but only until this process ends"))
+        })
+        .await
+    }
+
+    /// Forgets the login and revokes it. It queues behind a refresh, which so cannot undo it.
+    pub async fn logout(self: &Arc<Self>) -> Result<()> {
+        let session = Arc::clone(self);
+        detached(async move {
+            let mut ledger = session.ledger.open().await?;
+            ledger.begin_epoch();
+            let ended = session.ledger.current();
+            let removed = ledger.record(None).await;
+            drop(ledger);
+            let Some(ended) = ended else { return removed };
+            let revoked = session.issuer.revoke(&ended.login).await;
+            removed.and(
+                revoked
+                    .map_err(|error| error.context("signed out here, but the server was not told")),
+            )
+        })
+        .await
+    }
+}
+
+pub(crate) fn login_required(why: &str) -> Error {
+    Error::new(ErrorKind::LoginRequired, why)
+}
+
+fn warn_if_unsaved(saved: Result<()>) {
+    if let Err(error) = saved {
+        tracing::warn!(%error, "the login changed, but only in memory");
+    }
+}

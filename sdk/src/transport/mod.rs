@@ -1,0 +1,141 @@
+//! Sending one request: where it may go, what it carries, and when it is repeated.
+
+mod base;
+pub(crate) mod envelope;
+#[cfg(feature = "middleware")]
+mod middleware;
+mod paging;
+mod request;
+mod response;
+pub(crate) mod retry;
+mod send;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::HeaderValue;
+
+pub(crate) use self::base::Base;
+#[cfg(feature = "middleware")]
+pub(crate) use self::middleware::Middleware;
+pub use self::request::RequestBuilder;
+pub use self::response::Response;
+pub(crate) use self::response::read_body;
+use crate::clock::SystemClock;
+use crate::profile::Dialect;
+use crate::session::Session;
+use crate::{Clock, CredentialKind, Error, ErrorKind, Result};
+
+/// Selects the organization that a request acts in.
+pub(crate) const ORGANIZATION: http::HeaderName = http::HeaderName::from_static("x-org-id");
+
+/// A place and the one credential that belongs to it. Every request is made through one.
+#[derive(Debug, Clone)]
+pub(crate) struct Endpoint {
+    pub base: Base,
+    pub auth: Auth,
+    pub dialect: Dialect,
+    pub organization: Option<HeaderValue>,
+    pub http: reqwest::Client,
+    pub settings: Settings,
+}
+
+/// The credential of an [`Endpoint`].
+#[derive(Debug, Clone)]
+pub(crate) enum Auth {
+    Anonymous,
+    /// A key, or a token that the application looks after.
+    Fixed(CredentialKind, HeaderValue),
+    Session(Arc<Session>),
+    /// The client has nothing that works here, and why.
+    Missing(Error),
+}
+
+impl Auth {
+    pub fn fixed(kind: CredentialKind, secret: &str) -> Result<Self> {
+        Ok(Self::Fixed(kind, bearer_header(secret)?))
+    }
+}
+
+/// An `Authorization` value. It is checked once here, and only reference-counted afterwards.
+pub(crate) fn bearer_header(secret: &str) -> Result<HeaderValue> {
+    let printable = !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic());
+    match HeaderValue::try_from(format!("Bearer {secret}")) {
+        Ok(mut header) if printable => {
+            header.set_sensitive(true);
+            Ok(header)
+        }
+        _ => Err(Error::new(ErrorKind::Protocol, "the credential cannot be sent in a header")),
+    }
+}
+
+/// The credential inside a value made by [`bearer_header`].
+pub(crate) fn bearer_secret(header: &HeaderValue) -> &str {
+    header.to_str().ok().and_then(|value| value.strip_prefix("Bearer ")).unwrap_or_default()
+}
+
+/// What all the endpoints of a client share.
+#[derive(Debug, Clone)]
+pub(crate) struct Settings {
+    pub timeout: Duration,
+    pub retries: u32,
+    pub allow_plain_http: bool,
+    pub clock: Arc<dyn Clock>,
+    /// The application's own HTTP client.
+    pub supplied_http: Option<reqwest::Client>,
+    /// Ours, built on first need: one for loopback and one for everything else.
+    pools: Arc<[OnceLock<Result<reqwest::Client>>; 2]>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            retries: 3,
+            allow_plain_http: false,
+            clock: Arc::new(SystemClock),
+            supplied_http: None,
+            pools: Arc::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// An endpoint at `url` with no credential yet.
+    pub fn endpoint(&self, url: &str, dialect: Dialect) -> Result<Endpoint> {
+        let base = Base::parse(url, self.allow_plain_http)?;
+        let loopback = base.is_loopback();
+        let http = match &self.supplied_http {
+            Some(http) => without_redirects(http)?,
+            None => self.pools[usize::from(loopback)].get_or_init(|| pool(loopback)).clone()?,
+        };
+        let settings = self.clone();
+        Ok(Endpoint { base, auth: Auth::Anonymous, dialect, organization: None, http, settings })
+    }
+}
+
+fn pool(loopback: bool) -> Result<reqwest::Client> {
+    let builder = reqwest::Client::builder()
+        .user_agent(concat!("keyward-sdk/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(Duration::from_secs(10))
+        .redirect(reqwest::redirect::Policy::none());
+    // Plain HTTP is allowed on loopback because it stays on this machine. Through the proxy in
+    // `HTTP_PROXY` it would not.
+    let builder = if loopback { builder.no_proxy() } else { builder };
+    builder.build().map_err(|cause| {
+        Error::new(ErrorKind::Config, "the HTTP client cannot be set up").caused_by(cause)
+    })
+}
+
+/// Refuses a client that follows redirects by itself. reqwest would post a body, password and all,
+/// wherever a 307 points; and though it drops `Authorization` on leaving an origin, it puts it
+/// back if the other origin then redirects to itself.
+pub(crate) fn without_redirects(http: &reqwest::Client) -> Result<reqwest::Client> {
+    // `Debug` is the only view of the policy. If its text changes, this fails closed.
+    if format!("{http:?}").contains("redirect_policy: \"Policy(None)\"") {
+        return Ok(http.clone());
+    }
+    let message = "this reqwest::Client follows redirects, which can carry a credential to another \
+                   host: build it with `.redirect(reqwest::redirect::Policy::none())`";
+    Err(Error::new(ErrorKind::Config, message))
+}

@@ -1,0 +1,125 @@
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+
+use super::envelope;
+use crate::profile::Dialect;
+use crate::{Error, ErrorKind, Result};
+
+/// The most that is read into memory at once.
+const MAX_BODY: usize = 64 * 1024 * 1024;
+
+/// A successful answer, whose body has not been read yet.
+///
+/// The methods that read the whole body fail past 64 MiB or the request's time-out.
+/// [`chunk`](Self::chunk) has neither limit.
+pub struct Response {
+    inner: reqwest::Response,
+    pub(super) dialect: Dialect,
+    timeout: Duration,
+}
+
+impl Response {
+    pub(super) fn new(inner: reqwest::Response, dialect: Dialect, timeout: Duration) -> Self {
+        Self { inner, dialect, timeout }
+    }
+
+    /// The HTTP status.
+    #[must_use]
+    pub fn status(&self) -> u16 {
+        self.inner.status().as_u16()
+    }
+
+    /// The first header of this name, if it is text.
+    #[must_use]
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.inner.headers().get(name)?.to_str().ok()
+    }
+
+    /// Reads the JSON body and takes it out of the platform's envelope, if it is in one.
+    ///
+    /// # Errors
+    /// If the body is not a `T`, or the envelope reports a failure.
+    pub async fn data<T: DeserializeOwned>(self) -> Result<T> {
+        let dialect = self.dialect;
+        envelope::typed(envelope::open(self.json().await?, dialect)?)
+    }
+
+    /// Reads the JSON body as it is.
+    ///
+    /// # Errors
+    /// If the body is not a `T`.
+    pub async fn json<T: DeserializeOwned>(mut self) -> Result<T> {
+        let body = read_body(&mut self.inner, MAX_BODY, self.timeout).await?;
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+        serde_json::from_slice(body).map_err(|cause| Error::unreadable(&cause))
+    }
+
+    /// Reads the body as text.
+    ///
+    /// # Errors
+    /// If the body is not UTF-8.
+    pub async fn text(self) -> Result<String> {
+        String::from_utf8(self.bytes().await?)
+            .map_err(|_| Error::new(ErrorKind::Protocol, "the answer is not UTF-8 text"))
+    }
+
+    /// Reads the body.
+    ///
+    /// # Errors
+    /// If the body is cut short, too slow or too large.
+    pub async fn bytes(mut self) -> Result<Vec<u8>> {
+        read_body(&mut self.inner, MAX_BODY, self.timeout).await.map(Into::into)
+    }
+
+    /// Waits, however long it takes, for the next piece of the body. `None` is its end.
+    ///
+    /// # Errors
+    /// If the body is cut short.
+    pub async fn chunk(&mut self) -> Result<Option<Vec<u8>>> {
+        Ok(self.inner.chunk().await.map_err(cut_short)?.map(Into::into))
+    }
+}
+
+impl fmt::Debug for Response {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Response").field("status", &self.status()).finish_non_exhaustive()
+    }
+}
+
+pub(crate) async fn read_body(
+    answer: &mut reqwest::Response,
+    limit: usize,
+    timeout: Duration,
+) -> Result<Bytes> {
+    let too_large =
+        || Error::new(ErrorKind::Protocol, format!("the answer is larger than {limit} bytes"));
+    let length = answer.content_length();
+    if length.is_some_and(|length| length > limit as u64) {
+        return Err(too_large());
+    }
+    let whole = async {
+        let mut body = Vec::new();
+        while let Some(chunk) = answer.chunk().await.map_err(cut_short)? {
+            // Most answers arrive in one piece, and need no copy.
+            if length == Some(chunk.len() as u64) {
+                return Ok(chunk);
+            }
+            if body.len() + chunk.len() > limit {
+                return Err(too_large());
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(body.into())
+    };
+    tokio::time::timeout(timeout, whole).await.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::Protocol, format!("the answer did not end within {timeout:?}")))
+    })
+}
+
+/// Not [`ErrorKind::TryLater`]: the request was carried out, so repeating it may do harm.
+fn cut_short(cause: reqwest::Error) -> Error {
+    Error::new(ErrorKind::Protocol, "the answer was cut short").caused_by(cause.without_url())
+}

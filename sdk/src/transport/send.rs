@@ -1,0 +1,235 @@
+//! The loop behind every request: attach the credential, send, and decide whether to go again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
+use http::{HeaderValue, Method, StatusCode};
+use secrecy::ExposeSecret;
+use url::Position;
+
+use super::request::{Body, Request};
+use super::retry::{self, Backoff};
+use super::{Auth, ORGANIZATION, Response, bearer_secret, envelope, read_body};
+use crate::session::Bearer;
+use crate::{CredentialKind, Error, ErrorKind, Result};
+
+const MAX_REDIRECTS: u32 = 5;
+const MAX_ERROR_BODY: usize = 64 * 1024;
+
+/// What a request has used up so far.
+#[derive(Default)]
+struct Progress {
+    backoff: Backoff,
+    redirects: u32,
+    refreshed: bool,
+}
+
+/// Why an attempt gave no usable answer.
+enum Failure {
+    Refused(reqwest::Response),
+    Network(reqwest::Error),
+    TimedOut,
+}
+
+impl Request {
+    pub(super) async fn send(&mut self) -> Result<Response> {
+        let mut progress = Progress::default();
+        loop {
+            let bearer = match &self.endpoint.auth {
+                _ if self.anonymous => None,
+                Auth::Missing(error) => return Err(error.clone()),
+                Auth::Session(session) => Some(match session.fresh() {
+                    Some(bearer) => bearer,
+                    None => Box::pin(session.bearer()).await?,
+                }),
+                Auth::Anonymous | Auth::Fixed(..) => None,
+            };
+            let patience = self.patience();
+            let attempt = self.attempt(bearer.as_deref())?;
+            let failure =
+                match tokio::time::timeout(patience, self.endpoint.http.execute(attempt)).await {
+                    Ok(Ok(answer)) if is_answer(answer.status()) => {
+                        return Ok(Response::new(
+                            answer,
+                            self.endpoint.dialect,
+                            self.timeout_or_default(),
+                        ));
+                    }
+                    Ok(Ok(answer)) => Failure::Refused(answer),
+                    Ok(Err(cause)) => Failure::Network(cause),
+                    Err(_) => Failure::TimedOut,
+                };
+            // Boxed, so that the future of a request that succeeds stays small.
+            Box::pin(self.recover(failure, bearer, &mut progress)).await?;
+        }
+    }
+
+    fn timeout_or_default(&self) -> Duration {
+        self.timeout.unwrap_or(self.endpoint.settings.timeout)
+    }
+
+    fn patience(&self) -> Duration {
+        match (&self.body, self.timeout) {
+            (Body::Stream(_), None) => Duration::MAX,
+            _ => self.timeout_or_default(),
+        }
+    }
+
+    fn credential<'a>(&'a self, bearer: Option<&'a Bearer>) -> Option<&'a HeaderValue> {
+        match &self.endpoint.auth {
+            Auth::Fixed(_, header) if !self.anonymous => Some(header),
+            _ => bearer.map(Bearer::header),
+        }
+    }
+
+    fn attempt(&mut self, bearer: Option<&Bearer>) -> Result<reqwest::Request> {
+        if !self.endpoint.base.admits(&self.url) {
+            return Err(self.endpoint.base.escape());
+        }
+        let mut attempt = reqwest::Request::new(self.method.clone(), self.url.clone());
+        let headers = attempt.headers_mut();
+        if !self.headers.is_empty() {
+            headers.clone_from(&self.headers);
+        }
+        if let Some(credential) = self.credential(bearer) {
+            headers.insert(AUTHORIZATION, credential.clone());
+        }
+        if let Some(organization) = &self.endpoint.organization {
+            headers.entry(ORGANIZATION).or_insert_with(|| organization.clone());
+        }
+        *attempt.body_mut() = match &mut self.body {
+            Body::Empty => None,
+            Body::Bytes(bytes) => Some(bytes.clone().into()),
+            Body::Stream(stream) => stream.take(),
+        };
+        Ok(attempt)
+    }
+
+    /// Prepares another attempt, or returns the error that ends the request.
+    async fn recover(
+        &mut self,
+        failure: Failure,
+        bearer: Option<Arc<Bearer>>,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let endpoint = Arc::clone(&self.endpoint);
+        let (error, untouched) = match failure {
+            Failure::Refused(answer) if answer.status().is_redirection() => {
+                progress.redirects += 1;
+                return self.follow(&answer, progress.redirects);
+            }
+            Failure::Refused(answer) => {
+                let error = self.refusal(answer, bearer.as_deref()).await;
+                if error.status() == Some(401) {
+                    return self.reauthenticate(error, bearer, progress).await;
+                }
+                let untouched = retry::refused_at_the_door(&error);
+                (error, untouched)
+            }
+            Failure::Network(cause) => {
+                let untouched = cause.is_connect();
+                let what = if untouched { "cannot connect to" } else { "no answer from" };
+                let message = format!("{what} {}", endpoint.base.as_str());
+                (Error::new(ErrorKind::TryLater, message).caused_by(cause.without_url()), untouched)
+            }
+            Failure::TimedOut => {
+                let (base, patience) = (endpoint.base.as_str(), self.patience());
+                let message = format!("no answer from {base} within {patience:?}");
+                (Error::new(ErrorKind::TryLater, message), false)
+            }
+        };
+        if error.kind() == ErrorKind::TryLater && !untouched && !self.idempotent {
+            let context =
+                format!("the {} may have been carried out, so it was not repeated", self.method);
+            return Err(error.with_kind(ErrorKind::OutcomeUnknown).context(context));
+        }
+        if matches!(self.body, Body::Stream(_)) {
+            return Err(error);
+        }
+        progress.backoff.wait(error, &endpoint.settings).await
+    }
+
+    async fn refusal(&mut self, mut answer: reqwest::Response, bearer: Option<&Bearer>) -> Error {
+        let retry_after = retry::retry_after(answer.headers(), self.endpoint.settings.clock.now());
+        let body = read_body(&mut answer, MAX_ERROR_BODY, self.timeout_or_default()).await;
+        let secrets = self.secrets.iter().map(ExposeSecret::expose_secret);
+        let secrets: Vec<&str> =
+            secrets.chain(self.credential(bearer).map(bearer_secret)).collect();
+        let body = serde_json::from_slice(&body.unwrap_or_default()).unwrap_or_default();
+        envelope::refusal(answer.status(), retry_after, &body, &secrets)
+    }
+
+    /// A 401 means that the request was not carried out, so any method may go once more.
+    async fn reauthenticate(
+        &mut self,
+        error: Error,
+        bearer: Option<Arc<Bearer>>,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        match (&self.endpoint.auth, bearer) {
+            (Auth::Session(session), Some(rejected)) if !progress.refreshed => {
+                progress.refreshed = true;
+                Arc::clone(session).replace(&rejected).await?;
+                match self.body {
+                    Body::Stream(_) => Err(not_replayable()),
+                    _ => Ok(()),
+                }
+            }
+            (Auth::Fixed(CredentialKind::UserJwt | CredentialKind::McpToken, _), _) => {
+                Err(error.with_kind(ErrorKind::LoginRequired))
+            }
+            _ => Err(error),
+        }
+    }
+
+    fn follow(&mut self, answer: &reqwest::Response, redirects: u32) -> Result<()> {
+        let status = answer.status();
+        let stop =
+            |why: &str| Error::new(ErrorKind::Protocol, why).with_status(status.as_u16(), None);
+        let target = answer
+            .headers()
+            .get(LOCATION)
+            .and_then(|location| answer.url().join(location.to_str().ok()?).ok())
+            .ok_or_else(|| stop("the server redirected without saying where"))?;
+        if !self.endpoint.base.admits(&target) {
+            return Err(stop(&format!(
+                "the server redirected to {}://{}, but this credential goes only to {}",
+                target.scheme(),
+                &target[Position::BeforeHost..Position::AfterPath],
+                self.endpoint.base.as_str()
+            )));
+        }
+        if redirects > MAX_REDIRECTS {
+            return Err(stop("the server redirected too many times"));
+        }
+        // RFC 9110 §15.4: 303 asks for a GET, 307 and 308 for the same request, and what 301 and 302
+        // ask of any other method is ambiguous.
+        match status.as_u16() {
+            _ if matches!(self.method, Method::GET | Method::HEAD) => {}
+            303 => {
+                (self.method, self.body, self.idempotent) = (Method::GET, Body::Empty, true);
+                self.headers.remove(CONTENT_TYPE);
+            }
+            307 | 308 if !matches!(self.body, Body::Stream(_)) => {}
+            _ => {
+                return Err(stop(&format!(
+                    "the server redirected to {}; send it there",
+                    target.path()
+                )));
+            }
+        }
+        self.url = target;
+        Ok(())
+    }
+}
+
+fn is_answer(status: StatusCode) -> bool {
+    status.is_success() || status == StatusCode::NOT_MODIFIED
+}
+
+pub(super) fn not_replayable() -> Error {
+    let message = "the login has been refreshed, but a streamed body cannot be replayed: send the \
+                   request again";
+    Error::new(ErrorKind::TryLater, message).with_status(401, None)
+}

@@ -1,0 +1,197 @@
+//! Parsing, redaction, and wrong pairings.
+
+use keyward_sdk::{
+    AgentKey, Client, ErrorKind, Login, McpToken, OrganizationKey, Profile, UserJwt, UserKey,
+};
+
+use crate::support::*;
+
+#[test]
+fn what_pasting_adds_does_not_break_a_key() {
+    for pasted in [
+        "KEY\n",
+        "KEY\r\n",
+        "  KEY\t",
+        "\"KEY\"",
+        "'KEY'\n",
+        "“KEY”",
+        "\u{feff}KEY",
+        "Bearer KEY",
+        "bearer  KEY",
+        "\"Bearer KEY\"",
+        "Bearer \"KEY\"",
+        "Authorization: Bearer KEY",
+    ] {
+        let key: UserKey = pasted.replace("KEY", USER_KEY).parse().unwrap();
+        assert_eq!(key.expose(), USER_KEY, "{pasted:?}");
+    }
+}
+
+#[test]
+fn a_credential_of_another_kind_is_refused_with_what_it_is_for() {
+    for (error, says) in [
+        (
+            AGENT_KEY.parse::<UserKey>().unwrap_err(),
+            "an agent key, which works only on the A2A surface",
+        ),
+        (
+            USER_KEY.parse::<AgentKey>().unwrap_err(),
+            "a user key, which works only on the API surface",
+        ),
+        (GRIDOS_KEY.parse::<OrganizationKey>().unwrap_err(), "a user key"),
+        (B3OS_KEY.parse::<UserJwt>().unwrap_err(), "an organization key"),
+        (USER_KEY.parse::<McpToken>().unwrap_err(), "a user key"),
+        (JWT.parse::<UserKey>().unwrap_err(), "on the gateway and API surfaces"),
+        (UserKey::custom(AGENT_KEY).unwrap_err(), "an agent key"),
+    ] {
+        assert!(error.to_string().contains(says), "{error}");
+    }
+}
+
+#[test]
+fn a_mangled_key_is_refused_with_the_cause_and_is_not_quoted() {
+    let utf16: String = USER_KEY.chars().flat_map(|c| [c, '\0']).collect();
+    for (text, says) in [
+        (" \n", "empty"),
+        (&USER_KEY[..40], "copied whole"),
+        (&GRIDOS_KEY[..40], "32 letters"),
+        (&USER_KEY[4..], "known prefix"),
+        (&format!("{USER_KEY}\nX-Other: 1"), "line break"),
+        (&format!("{USER_KEY}é"), "ASCII"),
+        (&utf16, "UTF-16"),
+        (&USER_KEY.repeat(1000), "16 KiB"),
+    ] {
+        let error = text.parse::<UserKey>().unwrap_err().to_string();
+        assert!(error.contains(says) && !error.contains("0123456789"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn no_secret_reaches_debug_or_the_log() {
+    let (gateway, log) = (Gateway::start(), Log::capture());
+    let builder = gateway.builder().agent_key("notes", AGENT_KEY.parse().unwrap());
+    let mut shown = format!("{builder:?} {:?}", Login::password("ada@example.com", PASSWORD));
+    let client = gateway.login(builder).await;
+    gateway
+        .fail(1, || Fault::Instead(Reply::json(503, r#"{"detail":"cannot look up refresh-1"}"#)));
+    gateway.clock.advance(minutes(61));
+    let request = client.api().get("/x?token=in-the-query");
+    shown += &format!("{request:?}");
+    shown += &format!(
+        "{:?} {client:?} {:?} {}",
+        request.send().await,
+        client.user_jwt().await,
+        log.text()
+    );
+    assert!(
+        shown.contains("cannot look up [redacted]") && shown.contains("refreshed the login"),
+        "{shown}"
+    );
+    for secret in [
+        PASSWORD,
+        &AGENT_KEY[4..],
+        "access-1",
+        "access-2",
+        "refresh-1",
+        "refresh-2",
+        "in-the-query",
+    ] {
+        assert!(!shown.contains(secret), "{secret} is in {shown}");
+    }
+}
+
+#[tokio::test]
+async fn a_server_cannot_put_a_secret_or_an_escape_code_in_an_error() {
+    let echo = format!(r#"{{"detail":"\u001b[2Jbad\nkey {USER_KEY}"}}"#);
+    let mock = Mock::script([Reply::json(401, echo), Reply::json(200, format!("{USER_KEY:?}"))]);
+    let client = keyed(&mock).build().unwrap();
+    fails(client.api().get("/x").send().await, ErrorKind::Unauthorized, " [2Jbad key [redacted]");
+    let unreadable = client.api().get("/x").send().await.unwrap().json::<u32>().await;
+    assert!(
+        !format!("{:?}", fails(unreadable, ErrorKind::Protocol, "expected u32")).contains("oag_")
+    );
+}
+
+#[tokio::test]
+async fn a_handle_without_its_own_credential_sends_nothing() {
+    let mock = Mock::script([]);
+    let client = keyed(&mock).agent_key("notes", AGENT_KEY.parse().unwrap()).build().unwrap();
+    fails(
+        client.gateway().get("/x").send().await,
+        ErrorKind::LoginRequired,
+        "only on the API surface",
+    );
+    fails(client.a2a("other").send("hi").await, ErrorKind::WrongCredential, "agent's own key");
+    let client = builder(Profile::beeos(), &mock)
+        .agent_key("notes", AGENT_KEY.parse().unwrap())
+        .build()
+        .unwrap();
+    fails(client.api().get("/x").send().await, ErrorKind::LoginRequired, "only on the A2A surface");
+    assert!(mock.seen().is_empty());
+}
+
+#[test]
+fn one_platforms_key_is_not_sent_to_another() {
+    for builder in [
+        Client::builder(Profile::gridos()).user_key(USER_KEY.parse().unwrap()),
+        Client::builder(Profile::beeos()).user_key(GRIDOS_KEY.parse().unwrap()),
+        Client::builder(Profile::beeos()).organization_key(B3OS_KEY.parse().unwrap()),
+        Client::builder(Profile::b3os()).user_key(USER_KEY.parse().unwrap()),
+        Client::builder(Profile::b3os()).agent_key("notes", AGENT_KEY.parse().unwrap()),
+    ] {
+        fails(builder.build(), ErrorKind::WrongCredential, "for another platform");
+    }
+}
+
+#[test]
+fn contradictory_settings_fail_at_build() {
+    let keyed = || {
+        Client::builder(Profile::keyward("http://localhost")).user_key(USER_KEY.parse().unwrap())
+    };
+    fails(
+        keyed().organization_key(B3OS_KEY.parse().unwrap()).build(),
+        ErrorKind::Config,
+        "not both",
+    );
+    fails(keyed().anonymous().build(), ErrorKind::Config, "anonymous");
+    fails(keyed().organization("a\nb").build(), ErrorKind::Config, "control character");
+    let fixed =
+        keyed().user_jwt(JWT.parse().unwrap()).on_login_required(|| async { Err("unused".into()) });
+    fails(fixed.build(), ErrorKind::Config, "never replaced");
+}
+
+#[tokio::test]
+async fn each_platforms_variables_give_its_key_and_host() {
+    let mock = Mock::new(|_| Reply::ok());
+    // Should a variable be missed, the request must still stay on this machine.
+    let unused = Mock::script([]);
+    for (profile, key_name, url_name, key) in [
+        (Profile::beeos(), "BEEOS_API_KEY", "BEEOS_API_URL", USER_KEY),
+        (Profile::gridos(), "GRIDOS_API_KEY", "GRIDOS_URL", GRIDOS_KEY),
+        (Profile::b3os(), "B3OS_API_KEY", "B3OS_SERVER_URL", B3OS_KEY),
+        (Profile::keyward(""), "KEYWARD_API_KEY", "KEYWARD_URL", B3OS_KEY),
+        (Profile::custom(""), "KEYWARD_API_KEY", "KEYWARD_URL", "own-form"),
+    ] {
+        let variables =
+            [(key_name, format!("\"{key}\"\r\n")), (url_name, format!("{}/\r\n", mock.url))];
+        let lookup =
+            |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.clone());
+        builder(profile, &unused)
+            .env_from(lookup)
+            .build()
+            .unwrap()
+            .api()
+            .get("/x")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!((&*mock.last().line, mock.last().bearer()), ("GET /x", Some(key)));
+    }
+    let wrong = builder(Profile::beeos(), &unused)
+        .env_from(|name| name.ends_with("KEY").then(|| AGENT_KEY.into()));
+    fails(
+        wrong.build(),
+        ErrorKind::WrongCredential,
+        "BEEOS_API_KEY: not a valid user key: it is an agent key",
+    );
+}

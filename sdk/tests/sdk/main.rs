@@ -1,0 +1,20 @@
+//! The SDK through its public API, against loopback mocks that speak each platform's own wire form.
+#![allow(clippy::unwrap_used, clippy::panic, reason = "test helpers fail by panicking")]
+
+mod a2a;
+mod beeos;
+mod binding;
+mod credentials;
+mod faults;
+mod gridos_b3os;
+#[cfg(feature = "keyring")]
+mod keyring;
+mod login;
+#[cfg(feature = "mcp")]
+mod mcp;
+#[cfg(feature = "middleware")]
+mod middleware;
+mod refresh;
+mod retry;
+mod store;
+mod support;
