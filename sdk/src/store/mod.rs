@@ -14,8 +14,10 @@ pub use self::file::FileStore;
 #[cfg(feature = "keyring")]
 pub use self::keyring::KeyringStore;
 pub use self::memory::MemoryStore;
+#[cfg(feature = "mcp")]
+pub(crate) use self::saved::OAuthGrant;
 pub use self::saved::SavedLogin;
-pub(crate) use self::saved::{OAuthGrant, Secret};
+pub(crate) use self::saved::Secret;
 
 /// A place for saved logins, which several clients or processes may share.
 ///

@@ -135,7 +135,8 @@ async fn stray_requests_and_idle_connections_do_not_end_the_sign_in() {
             ] {
                 assert_eq!(visit(&stray).await.status(), 404);
             }
-            Ok(drop(visit(&back).await))
+            assert_eq!(visit(&back).await.status(), 200);
+            Ok(())
         }
     });
     connect(host.builder().browser(browser)).await.unwrap();

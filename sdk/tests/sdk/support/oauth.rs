@@ -64,7 +64,10 @@ impl McpHost {
         let person = self.person();
         let browser = Browser::open_with(move |page| {
             let back = person(&page);
-            async move { Ok(drop(visit(&back).await)) }
+            async move {
+                assert_eq!(visit(&back).await.status(), 200);
+                Ok(())
+            }
         });
         let client =
             builder(Profile::beeos(), &self.mock).clock(self.clock.clone()).build().unwrap();
