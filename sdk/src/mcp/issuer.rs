@@ -36,6 +36,11 @@ impl OAuthIssuer {
         grant: &OAuthGrant,
         fields: &[(&str, &str)],
     ) -> Result<RequestBuilder> {
+        let is_other =
+            |pinned: &str| pinned.trim_end_matches('/') != grant.issuer.trim_end_matches('/');
+        if self.client.issuer.as_deref().is_some_and(is_other) {
+            return Err(login_required("the saved grant is from another issuer than the client's"));
+        }
         let endpoint = Arc::new(self.settings.endpoint(url, Dialect::Custom)?);
         let mut request = RequestBuilder::new(&endpoint, Method::POST, "")
             .header("content-type", "application/x-www-form-urlencoded")

@@ -260,3 +260,16 @@ async fn the_clients_keys_reach_mcp_only_when_handed_over() {
     host.state().tokens.insert(USER_KEY.into(), String::new());
     call(&with_key().await.unwrap(), "read").await.unwrap();
 }
+
+#[tokio::test]
+async fn a_saved_grant_does_not_lead_a_new_issuers_secret_to_the_old_one() {
+    let (host, store) = (McpHost::start(), MemoryStore::new());
+    let with = |secret, issuer: &str| {
+        let client = OAuthClient::registered("app", Some(secret)).issuer(issuer);
+        connect(host.builder().store(store.clone()).oauth_client(client))
+    };
+    with("old", &host.mock.url).await.unwrap();
+    host.clock.advance(minutes(61));
+    fails(with("new", "https://example.com").await, ErrorKind::Protocol, "issuer mismatch");
+    assert_eq!(token_requests(&host).len(), 1);
+}
