@@ -1,4 +1,33 @@
-//! Keyward server.
+//! OAuth, API keys and sign-in pages for MCP servers.
 
-#[allow(dead_code, unused_imports)]
+mod app;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod clock;
+mod config;
+mod crypto;
+mod error;
+mod files;
+mod gateway;
+mod guard;
+mod oauth;
+mod outbound;
+mod pages;
 mod proxy;
+mod rules;
+mod server;
+mod store;
+mod surfaces;
+mod text;
+mod web;
+
+pub use clock::Clock;
+pub use config::Access;
+pub use error::Error;
+pub use guard::{Guard, Guarded, Organization, Principal};
+pub use keyward_sdk::platform::Platform;
+pub use keyward_sdk::{CredentialKind, Surface};
+pub use pages::{Identity, SignIn};
+pub use server::{Agent, Builder, Keyward};
+pub use web::Refusal;

@@ -1,3 +1,8 @@
 //! The `keyward` command.
 
-fn main() {}
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    keyward_server::cli::main()
+}

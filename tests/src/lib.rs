@@ -1,1 +1,30 @@
-//! The test harness.
+//! The harness of the end-to-end tests: real servers on loopback, driven through their sockets.
+//!
+//! With `KEYWARD_TEST_POSTGRES` set to a database URL, every [`Server`] runs on PostgreSQL.
+
+mod browser;
+mod clock;
+mod http;
+mod logs;
+mod oauth;
+mod process;
+mod server;
+mod site;
+
+pub use browser::Browser;
+pub use clock::TestClock;
+pub use http::{Reply, Send, client, raw, spawn_app};
+pub use logs::Logs;
+pub use oauth::{CALLBACK, Flow, Grant, VERIFIER, claims};
+pub use process::{Process, Ran, free_port, keyward, run};
+pub use server::{Server, new_database};
+pub use site::{ADA, BOB, PASSWORD, Site};
+
+/// Waits for something that a background task or another process does in its own time.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = std::time::Instant::now() + std::time::Duration::from_secs(60);
+    while !holds().await {
+        assert!(std::time::Instant::now() < deadline, "never happened: {what}");
+        tokio::time::sleep(std::time::Duration::from_millis(25)).await;
+    }
+}

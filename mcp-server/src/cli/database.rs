@@ -1,0 +1,129 @@
+//! `keyward audit`, `keyward db …` and `keyward signing-keys …`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::output::say;
+use super::settings::Settings;
+use crate::clock::rfc3339;
+use crate::rules::tokens::Tokens;
+use crate::store::{AuditEntry, Location};
+use crate::{Error, rules, text};
+
+#[derive(Args)]
+pub(super) struct Audit {
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    /// Start at this time, such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME")]
+    since: Option<jiff::Timestamp>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Audit {
+    pub(super) async fn run(self) -> Result<(), Error> {
+        let core = self.settings.open().await?;
+        let mut after = (self.since.map_or(0, jiff::Timestamp::as_millisecond), String::new());
+        loop {
+            let entries = core.store.audit_after(after.0, &after.1).await?;
+            let Some(last) = entries.last() else { return Ok(()) };
+            after = (last.at, last.id.clone());
+            entries.iter().try_for_each(|entry| say(self.line(entry)))?;
+        }
+    }
+
+    fn line(&self, entry: &AuditEntry) -> String {
+        let AuditEntry { id, at, event, user_id, organization_id, target, detail, address } = entry;
+        let at = rfc3339(*at);
+        if self.json {
+            let object = json!({
+                "id": id, "at": at, "event": event, "user_id": user_id, "organization_id": organization_id,
+                "target": target, "detail": detail, "address": address,
+            });
+            return object.to_string();
+        }
+        let [user, address] = [user_id, address].map(|field| field.as_deref().unwrap_or("-"));
+        text::tame(&format!("{at}  {event:<24} {user}  {address}  {target}  {detail}"), 2000)
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum DbCommand {
+    /// Write a consistent copy of a SQLite database, which may be in use
+    Backup {
+        /// The new file
+        file: PathBuf,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Copy a SQLite database into an empty PostgreSQL one. Stop the server first
+    Copy {
+        /// The PostgreSQL database
+        #[arg(long, env = "KEYWARD_COPY_TO", value_name = "URL", hide_env_values = true)]
+        to: String,
+        #[command(flatten)]
+        settings: Settings,
+    },
+}
+
+impl DbCommand {
+    pub(super) async fn run(self) -> Result<(), Error> {
+        match self {
+            Self::Backup { file, settings } => {
+                settings.open().await?.store.back_up(&file).await?;
+                say(format!(
+                    "Wrote {}. It opens only with this server's secret key: keep that somewhere else.",
+                    file.display()
+                ))
+            }
+            Self::Copy { to, settings } => {
+                let core = settings.open().await?;
+                let scratch = match rules::location(&core.config)? {
+                    Location::Sqlite(path) => std::path::absolute(path)
+                        .ok()
+                        .and_then(|path| Some(path.parent()?.to_owned())),
+                    Location::Postgres(_) => None,
+                };
+                let target = Location::new(Some(&to), core.config.data_dir())?;
+                let rows = core
+                    .store
+                    .copy_to(&target, &scratch.unwrap_or_else(std::env::temp_dir))
+                    .await?;
+                say(format!(
+                    "Copied {rows} rows. Start each node with --database, and this server's secret key."
+                ))
+            }
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub(super) enum SigningKeysCommand {
+    /// Make new signing keys. Tokens signed with the old ones work until they expire
+    Rotate {
+        /// Withdraw the old keys at once, after a leak. Clients refresh, and nobody is signed out
+        #[arg(long)]
+        now: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+}
+
+impl SigningKeysCommand {
+    pub(super) async fn run(self) -> Result<(), Error> {
+        let Self::Rotate { now, settings } = self;
+        let core = settings.open().await?;
+        if core.store.signing_keys().await?.is_empty() {
+            return Err(Error::Refused(
+                "there are no signing keys yet: the server makes them when it first starts"
+                    .to_owned(),
+            ));
+        }
+        let active_from = Tokens::open(&core, None).await?.rotate(&core, now).await?;
+        say(format!("The new keys are published, and sign from {}.", rfc3339(active_from)))
+    }
+}

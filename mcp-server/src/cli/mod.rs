@@ -1,0 +1,78 @@
+//! The `keyward` command.
+
+mod clients;
+mod database;
+mod output;
+mod serve;
+mod settings;
+mod users;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::Error;
+
+/// OAuth, API keys and sign-in pages for MCP servers.
+#[derive(Parser)]
+#[command(name = "keyward", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Serve),
+    /// Manage accounts, in the server's database
+    #[command(subcommand)]
+    User(users::UserCommand),
+    /// Manage OAuth clients, in the server's database
+    #[command(subcommand)]
+    Client(clients::ClientCommand),
+    /// Print the audit trail, oldest first
+    Audit(database::Audit),
+    /// Back up or move the server's database
+    #[command(subcommand)]
+    Db(database::DbCommand),
+    /// Manage the keys that sign tokens
+    #[command(subcommand)]
+    SigningKeys(database::SigningKeysCommand),
+}
+
+/// Runs the command that this process was started with.
+#[must_use]
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    // On one core, a scheduler that steals work has nobody to steal from and only costs time.
+    let mut runtime = match std::thread::available_parallelism().map(usize::from) {
+        Ok(1) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    match runtime.enable_all().build() {
+        Ok(runtime) => runtime.block_on(run(command)),
+        Err(error) => exit(Err(Error::io("start the runtime")(error))),
+    }
+}
+
+async fn run(command: Command) -> ExitCode {
+    match command {
+        Command::Serve(serve) => exit(serve.run().await),
+        Command::User(command) => exit(command.run().await),
+        Command::Client(command) => exit(command.run().await),
+        Command::Audit(command) => exit(command.run().await),
+        Command::Db(command) => exit(command.run().await),
+        Command::SigningKeys(command) => exit(command.run().await),
+    }
+}
+
+fn exit(outcome: Result<(), Error>) -> ExitCode {
+    outcome.map_or_else(
+        |error| {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

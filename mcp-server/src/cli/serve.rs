@@ -1,0 +1,211 @@
+//! `keyward serve`.
+
+use std::io::IsTerminal;
+
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use super::output::say;
+use super::settings::{Settings, parse};
+use crate::config::{self, AgentConfig, Backend, Config, DEFAULT_AGENT, Sites};
+use crate::server::{self, Listeners};
+use crate::{Builder, Error, Keyward, pages};
+
+#[derive(Args)]
+pub(super) struct Serve {
+    /// The address to listen on [default: 127.0.0.1:9080]
+    #[arg(long, env = "KEYWARD_LISTEN", value_name = "ADDRESS")]
+    listen: Option<String>,
+    /// The URL that clients use [default: http:// and the listen address]
+    #[arg(long, env = "KEYWARD_PUBLIC_URL", value_name = "URL")]
+    public_url: Option<String>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Whose key routes, key forms and envelopes to serve: beeos, gridos or b3os
+    #[arg(long, env = "KEYWARD_PROFILE", value_name = "NAME")]
+    profile: Option<String>,
+    /// Write the log as JSON lines
+    #[arg(long, env = "KEYWARD_LOG_JSON", value_parser = BoolishValueParser::new())]
+    log_json: bool,
+    /// Turn authentication off: every caller is the local user `oss`
+    #[arg(long)]
+    no_auth: bool,
+    /// Allow --no-auth where other machines can reach the server
+    #[arg(long, requires = "no_auth")]
+    dangerously_expose_no_auth: bool,
+    /// The MCP server to protect, over HTTP
+    #[arg(long, env = "KEYWARD_UPSTREAM", value_name = "MCP_URL", hide_env_values = true)]
+    upstream: Option<String>,
+    /// The MCP server to protect, as a stdio command
+    #[arg(last = true)]
+    command: Vec<String>,
+}
+
+impl Serve {
+    fn config(&self) -> Result<Config, Error> {
+        let mut config = self.settings.load()?;
+        config.listen = parse("--listen", self.listen.as_deref())?.or(config.listen);
+        config.public_url =
+            parse("--public-url", self.public_url.as_deref())?.or(config.public_url);
+        config.profile = parse("--profile", self.profile.as_deref())?.or(config.profile);
+        config.log.json |= self.log_json;
+        config.no_auth = self.no_auth;
+
+        let upstream = parse("--upstream", self.upstream.as_deref())?.map(Backend::Http);
+        let command = (!self.command.is_empty()).then(|| self.command.clone());
+        if command.is_some()
+            && upstream.is_some()
+            && std::env::var("KEYWARD_UPSTREAM").ok() != self.upstream
+        {
+            return Err(Error::Config(
+                "give --upstream or a command after --, not both".to_owned(),
+            ));
+        }
+        if upstream.is_some() || command.is_some() {
+            let declared = config.agents.iter().position(|agent| agent.id == DEFAULT_AGENT);
+            let agent = declared
+                .map_or_else(AgentConfig::default_agent, |index| config.agents.remove(index));
+            let agent = AgentConfig {
+                mcp: upstream.filter(|_| command.is_none()),
+                mcp_command: command,
+                ..agent
+            };
+            agent.check(&config.agents).map_err(Error::Config)?;
+            config.agents.insert(0, agent);
+        }
+        Ok(config)
+    }
+
+    fn check_exposure(&self, config: &Config, sites: &Sites) -> Result<(), Error> {
+        let local = sites
+            .iter()
+            .all(|site| site.listen.ip().is_loopback() && config::is_loopback(&site.url.0));
+        if self.no_auth
+            && !(local && config.allowed_hosts.is_empty())
+            && !self.dangerously_expose_no_auth
+        {
+            return Err(Error::Config(
+                "--no-auth would give everyone who can reach this address or URL full access: \
+                 keep both on loopback, or add --dangerously-expose-no-auth"
+                    .to_owned(),
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn run(self) -> Result<(), Error> {
+        let mut config = self.config()?;
+        start_log(config.log.json)?;
+        let sites = Sites::resolve(&config).map_err(Error::Config)?;
+        self.check_exposure(&config, &sites)?;
+        raise_file_limit();
+        let stop = stop_signal().map_err(Error::io("watch for signals"))?;
+        let listener = server::bind(sites.gateway.listen)?;
+        if config.shared_listen().port() == 0 && sites.gateway.listen == config.shared_listen() {
+            let chosen = listener.local_addr().map_err(Error::io("read the listen address"))?;
+            config.listen = parse("--listen", Some(&chosen.to_string()))?;
+        }
+        let keyward = Builder::from_config(config).quiet().build().await?;
+        let listeners = Listeners::bind(&keyward, listener)?;
+        if self.no_auth {
+            tracing::warn!(
+                "authentication is off: every caller is the local user oss, with full access"
+            );
+        }
+        say(banner(&keyward).await?)?;
+        listeners.run(stop).await;
+        Ok(())
+    }
+}
+
+async fn banner(keyward: &Keyward) -> Result<String, Error> {
+    let core = &keyward.app.core;
+    let mut lines = vec![format!(
+        "Keyward {} is listening on {}\n",
+        env!("CARGO_PKG_VERSION"),
+        core.sites.gateway.listen
+    )];
+    for agent in core.agents.iter() {
+        lines.extend(agent.mcp_urls.first().map(|url| format!("  MCP      {url}")));
+        lines.extend(agent.a2a_url.as_ref().map(|url| format!("  A2A      {url}")));
+    }
+    lines.push(format!("  Account  {}", core.sites.gateway.url.join(pages::HOME)));
+    if let Some(url) = core.agents.iter().find_map(|agent| agent.mcp_urls.first()) {
+        lines.push(
+            "\nTo connect a client, give it the MCP URL. It opens a browser to sign in.\n"
+                .to_owned(),
+        );
+        lines.push(format!("  Claude Code     claude mcp add --transport http keyward {url}"));
+        lines.push(if url.starts_with("https://") {
+            "  Claude Desktop  Settings > Connectors > Add custom connector".to_owned()
+        } else {
+            format!("  Claude Desktop  add a server that runs: npx -y mcp-remote {url}")
+        });
+    }
+    if let Some(link) = keyward.setup_link().await? {
+        lines.push(format!(
+            "\nFirst, create the owner's account with this one-time link:\n\n  {link}"
+        ));
+    }
+    Ok(lines.join("\n") + "\n")
+}
+
+/// Logs to standard error. `KEYWARD_LOG` sets the level of Keyward's own lines only, since other
+/// crates log whole requests when asked for detail.
+fn start_log(json: bool) -> Result<(), Error> {
+    let level = std::env::var("KEYWARD_LOG").ok().filter(|level| !level.trim().is_empty());
+    let level = level.map_or(Ok(tracing::Level::INFO.into()), |level| {
+        level.trim().parse::<tracing::metadata::LevelFilter>()
+    });
+    let level = level.map_err(|_| {
+        Error::Config("KEYWARD_LOG must be off, error, warn, info or debug".to_owned())
+    })?;
+    let registry =
+        tracing_subscriber::registry().with(Targets::new().with_target("keyward_server", level));
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let started = if json {
+        registry.with(format.json().flatten_event(true)).try_init()
+    } else {
+        registry.with(format.with_ansi(std::io::stderr().is_terminal())).try_init()
+    };
+    started.map_err(|error| Error::Io(format!("cannot start the log: {error}")))
+}
+
+/// The usual soft limit of 1,024 files is far below the limit on connections.
+fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let limit = getrlimit(Resource::Nofile);
+        let wanted = limit.maximum.unwrap_or(u64::MAX).min(65_536);
+        if limit.current.is_some_and(|current| current < wanted) {
+            let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+        }
+    }
+}
+
+/// Registered before the server starts, so that an early signal also ends it cleanly.
+#[cfg(unix)]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        tracing::info!("shutting down");
+    })
+}
+
+#[cfg(not(unix))]
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

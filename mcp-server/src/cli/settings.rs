@@ -1,0 +1,72 @@
+//! The options that say where a server's settings and data are. Flags beat variables, which beat
+//! the file.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use clap::Args;
+
+use crate::clock::SystemClock;
+use crate::config::{Config, Secret};
+use crate::rules::{self, Core};
+use crate::store::Location;
+use crate::{Error, text};
+
+#[derive(Args)]
+pub(super) struct Settings {
+    /// The configuration file
+    #[arg(long, env = "KEYWARD_CONFIG", value_name = "FILE")]
+    config: Option<String>,
+    /// Where the SQLite database and the secret key are kept [default: ./keyward-data]
+    #[arg(long, env = "KEYWARD_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<String>,
+    /// postgres://… or sqlite:PATH [default: keyward.db in the data directory]
+    #[arg(long, env = "KEYWARD_DATABASE", value_name = "URL", hide_env_values = true)]
+    database: Option<String>,
+}
+
+/// A value without what pasting adds. An empty variable counts as unset.
+fn given(value: Option<&str>) -> Option<&str> {
+    value.map(text::pasted).filter(|value| !value.is_empty())
+}
+
+/// Parsed here rather than by clap, whose errors quote the value, which may hold a password.
+pub(super) fn parse<T: FromStr<Err = String>>(
+    flag: &str,
+    value: Option<&str>,
+) -> Result<Option<T>, Error> {
+    given(value)
+        .map(str::parse)
+        .transpose()
+        .map_err(|problem| Error::Config(format!("{flag}: {problem}")))
+}
+
+impl Settings {
+    pub(super) fn load(&self) -> Result<Config, Error> {
+        let mut config = given(self.config.as_deref())
+            .map_or_else(|| Ok(Config::default()), |path| Config::load(path.as_ref()))?;
+        config.data_dir = given(self.data_dir.as_deref()).map(PathBuf::from).or(config.data_dir);
+        config.database =
+            given(self.database.as_deref()).map(|url| Secret::Text(url.into())).or(config.database);
+        Ok(config)
+    }
+
+    /// Opens the database for a command that may be the first to use it.
+    pub(super) async fn create(&self) -> Result<Core, Error> {
+        // These commands give out no URL, so the server's addresses need not be complete.
+        let config = Config { listen: None, surfaces: Default::default(), ..self.load()? };
+        Core::open(config, Arc::new(SystemClock)).await
+    }
+
+    /// Opens a database that must exist, so that a mistyped path is not taken for an empty server.
+    pub(super) async fn open(&self) -> Result<Core, Error> {
+        match rules::location(&self.load()?)? {
+            Location::Sqlite(path) if !path.exists() => Err(Error::Database(format!(
+                "there is no database at {}: give the server's --data-dir, --database or --config",
+                path.display()
+            ))),
+            _ => self.create().await,
+        }
+    }
+}

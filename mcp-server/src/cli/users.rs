@@ -1,0 +1,152 @@
+//! `keyward user …`. These work on the database, and a running server follows within a second.
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::output::{self, say};
+use super::settings::Settings;
+use crate::Error;
+use crate::clock::rfc3339;
+use crate::rules::accounts::{self, operator};
+use crate::rules::{Actor, Core, Fault, organizations};
+use crate::store::{Account, Role, User};
+
+#[derive(Args)]
+pub(super) struct Named {
+    /// The account's email. One that has none is named by its id
+    email: String,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Args)]
+pub(super) struct WithPassword {
+    #[command(flatten)]
+    user: Named,
+    /// Read the password from standard input instead of asking for it
+    #[arg(long)]
+    password_stdin: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum UserCommand {
+    /// Add an account. The first one owns the server
+    Add(WithPassword),
+    /// List the accounts
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// End an account's logins, keys and connected apps, and refuse it from now on
+    Disable(Named),
+    /// Let a disabled account sign in again. What was revoked stays revoked
+    Enable(Named),
+    /// Set an account's password, and end its logins
+    ResetPassword(WithPassword),
+    /// Vouch for the email of an account that was made from an admin's invitation
+    ConfirmEmail(Named),
+    /// Put an account in an organization. A new organization is created, with it as admin
+    Join {
+        #[command(flatten)]
+        user: Named,
+        /// The organization's slug
+        #[arg(long, value_name = "SLUG")]
+        org: String,
+        /// admin or member
+        #[arg(long, default_value = "member")]
+        role: String,
+    },
+}
+
+impl Named {
+    async fn find(&self) -> Result<(Core, Account), Error> {
+        let core = self.settings.open().await?;
+        let account = operator::find(&core, &self.email).await?;
+        Ok((core, account))
+    }
+}
+
+impl UserCommand {
+    pub(super) async fn run(self) -> Result<(), Error> {
+        match self {
+            Self::Add(WithPassword { user, password_stdin }) => {
+                let password = output::password(password_stdin)?;
+                let user =
+                    accounts::add(&user.settings.create().await?, &user.email, &password).await?;
+                say(format!(
+                    "Added {}{}.",
+                    user.name,
+                    if user.is_owner { ", who owns this server" } else { "" }
+                ))
+            }
+            Self::List { json, settings } => {
+                list(&settings.open().await?.store.users().await?, json)
+            }
+            Self::Disable(named) => {
+                let (core, Account { user, .. }) = named.find().await?;
+                accounts::disable(&core, &user.id).await?;
+                say(format!("Disabled {}.", user.name))
+            }
+            Self::Enable(named) => {
+                let (core, Account { user, .. }) = named.find().await?;
+                operator::enable(&core, &user.id).await?;
+                say(format!("Enabled {}.", user.name))
+            }
+            Self::ResetPassword(WithPassword { user, password_stdin }) => {
+                let (core, Account { user, .. }) = user.find().await?;
+                operator::reset_password(&core, &user.id, &output::password(password_stdin)?)
+                    .await?;
+                say(format!("Set the password of {} and ended their logins.", user.name))
+            }
+            Self::ConfirmEmail(named) => {
+                let (core, Account { user, .. }) = named.find().await?;
+                operator::confirm_email(&core, &user.id).await?;
+                say(format!("Confirmed {}.", user.name))
+            }
+            Self::Join { user, org, role } => join(&user, &org, organizations::role(&role)?).await,
+        }
+    }
+}
+
+async fn join(named: &Named, org: &str, mut role: Role) -> Result<(), Error> {
+    let (core, account) = named.find().await?;
+    let (slug, actor) =
+        (organizations::choose_slug(org, Some(org))?, Actor { account, address: None });
+    match organizations::appoint(&core, &slug, actor.id(), role).await {
+        Err(Fault::NotFound("organization")) => {
+            role = organizations::establish(&core, &actor, org, slug.clone()).await?.0.role
+        }
+        appointed => appointed?,
+    }
+    say(format!("{} is in {slug} as {}.", actor.account.user.name, role.as_str()))
+}
+
+fn list(users: &[User], as_json: bool) -> Result<(), Error> {
+    if as_json {
+        let view = |user: &User| {
+            json!({
+                "id": user.id,
+                "email": user.email,
+                "email_confirmed": user.email_trusted,
+                "owner": user.is_owner,
+                "created_at": rfc3339(user.created_at),
+                "disabled_at": user.disabled_at.map(rfc3339),
+            })
+        };
+        return say(users.iter().map(view).collect::<Value>());
+    }
+    let rows = users.iter().map(|user| {
+        let marks = [
+            (user.is_owner, "owner"),
+            (user.disabled_at.is_some(), "disabled"),
+            (!user.email_trusted, "no confirmed email"),
+        ];
+        let marks: Vec<&str> =
+            marks.into_iter().filter_map(|(applies, mark)| applies.then_some(mark)).collect();
+        [user.id.clone(), user.name.clone(), rfc3339(user.created_at), marks.join(", ")]
+    });
+    output::table(["ID", "NAME", "CREATED", "NOTES"], rows)
+}

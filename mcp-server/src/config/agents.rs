@@ -1,0 +1,193 @@
+//! An agent as the operator declares it.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::sections::StaticHeaders;
+use super::values::{Email, ScopeName, Secret, UpstreamUrl};
+
+/// The agent that `/mcp` is an alias for.
+pub(crate) const DEFAULT_AGENT: &str = "default";
+
+/// First path segments that Keyward uses, or keeps for later.
+const RESERVED: &[&str] = &[
+    "account",
+    "admin",
+    "api",
+    "assets",
+    "authorize",
+    "healthz",
+    "login",
+    "mcp",
+    "metrics",
+    "oauth",
+    "readyz",
+    "register",
+    "settings",
+    "setup",
+    "token",
+    "v1",
+];
+
+/// Who may reach an agent.
+#[derive(Debug, Clone, PartialEq, Eq, Default, Deserialize)]
+#[serde(try_from = "WrittenAccess")]
+#[non_exhaustive]
+pub enum Access {
+    /// Its owner alone.
+    #[default]
+    Owner,
+    /// Every account.
+    Everyone,
+    /// The members and keys of the organization with this slug.
+    Organization(String),
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields)]
+#[serde(expecting = "access must be \"owner\", \"everyone\" or { organization = \"slug\" }")]
+enum WrittenAccess {
+    Word(String),
+    Table { organization: String },
+}
+
+impl TryFrom<WrittenAccess> for Access {
+    type Error = &'static str;
+
+    fn try_from(written: WrittenAccess) -> Result<Self, Self::Error> {
+        match written {
+            WrittenAccess::Word(word) if word.trim().eq_ignore_ascii_case("owner") => {
+                Ok(Self::Owner)
+            }
+            WrittenAccess::Word(word) if word.trim().eq_ignore_ascii_case("everyone") => {
+                Ok(Self::Everyone)
+            }
+            WrittenAccess::Word(_) => {
+                Err("access must be \"owner\", \"everyone\" or { organization = \"slug\" }")
+            }
+            WrittenAccess::Table { organization } => Ok(Self::Organization(organization)),
+        }
+    }
+}
+
+/// What answers an agent's MCP or A2A requests.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) enum Backend {
+    /// The demonstration agent that ships with Keyward.
+    Builtin,
+    /// A service that the embedding program supplied.
+    InProcess,
+    Http(UpstreamUrl),
+}
+
+impl TryFrom<String> for Backend {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text.trim().eq_ignore_ascii_case("builtin") {
+            Ok(Self::Builtin)
+        } else {
+            text.parse().map(Self::Http)
+        }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(untagged, expecting = "expected a scope, or a list of scopes")]
+pub(crate) enum ScopeList {
+    Spaced(String),
+    Listed(Vec<String>),
+}
+
+impl ScopeList {
+    pub(crate) fn names(&self) -> Vec<String> {
+        match self {
+            Self::Spaced(text) => text.split_whitespace().map(str::to_owned).collect(),
+            Self::Listed(names) => names.iter().map(|name| name.trim().to_owned()).collect(),
+        }
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct AgentConfig {
+    pub(crate) id: String,
+    pub(crate) name: Option<String>,
+    /// Absent: the server's owner.
+    pub(crate) owner: Option<Email>,
+    pub(crate) access: Access,
+    pub(crate) mcp: Option<Backend>,
+    pub(crate) mcp_command: Option<Vec<String>>,
+    pub(crate) mcp_env: BTreeMap<String, Secret>,
+    pub(crate) mcp_accepts_keys: bool,
+    pub(crate) a2a: Option<Backend>,
+    pub(crate) headers: StaticHeaders,
+    pub(crate) tool_scopes: BTreeMap<String, ScopeList>,
+}
+
+impl AgentConfig {
+    /// The `default` agent: the server owner's, and open to every account.
+    pub(crate) fn default_agent() -> Self {
+        Self { id: DEFAULT_AGENT.to_owned(), access: Access::Everyone, ..Self::default() }
+    }
+
+    pub(crate) fn serves_mcp(&self) -> bool {
+        self.mcp.is_some() || self.mcp_command.is_some()
+    }
+
+    /// Checks this agent, given the ones declared before it.
+    pub(crate) fn check(&self, earlier: &[Self]) -> Result<(), String> {
+        let id = &self.id;
+        if !is_slug(&id.to_ascii_lowercase()) {
+            return Err(format!(
+                "agent id {id:?} is not usable in a URL: give an id of up to 64 letters, digits, - or _"
+            ));
+        }
+        if RESERVED.iter().any(|word| word.eq_ignore_ascii_case(id)) {
+            return Err(format!(
+                "agent id {id:?} is reserved for Keyward's own routes: choose another"
+            ));
+        }
+        if earlier.iter().any(|other| other.id.eq_ignore_ascii_case(id)) {
+            return Err(format!("agent id {id:?} is declared twice: give each agent its own id"));
+        }
+        if self.mcp.is_some() && self.mcp_command.is_some() {
+            return Err(format!("agent {id:?} has both mcp and mcp_command: keep one"));
+        }
+        if self.mcp_command.as_ref().is_some_and(|words| words.first().is_none_or(String::is_empty))
+        {
+            return Err(format!("agent {id:?} has an empty mcp_command: name a program"));
+        }
+        if !self.serves_mcp() && (self.mcp_accepts_keys || !self.tool_scopes.is_empty()) {
+            return Err(format!(
+                "agent {id:?} has MCP settings but no MCP server: add mcp or mcp_command"
+            ));
+        }
+        if let Access::Organization(slug) = &self.access
+            && !is_slug(&slug.trim().to_ascii_lowercase())
+        {
+            return Err(format!(
+                "agent {id:?} names the organization {slug:?}: use its slug, like \"acme\""
+            ));
+        }
+        for (tool, scopes) in &self.tool_scopes {
+            let names = scopes.names();
+            if names.is_empty() {
+                return Err(format!(
+                    "tool {tool:?} of agent {id:?} has no scope: name one or remove it"
+                ));
+            }
+            names.iter().try_for_each(|name| name.parse::<ScopeName>().map(drop))?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether `text` is a lower-case name that needs no escaping in a path.
+pub(crate) fn is_slug(text: &str) -> bool {
+    text.len() <= 64
+        && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
+}

@@ -1,0 +1,202 @@
+//! The configuration file: reading it as editors save it, and refusing what cannot work.
+
+mod agents;
+mod sections;
+mod sites;
+mod values;
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use jsonwebtoken::Algorithm;
+use keyward_sdk::platform::Platform;
+use serde::Deserialize;
+use toml::Spanned;
+
+pub use agents::Access;
+pub(crate) use agents::{AgentConfig, Backend, DEFAULT_AGENT, ScopeList, is_slug};
+pub(crate) use sections::{Documents, JwtIssuer, Oidc, Scope, StaticHeaders};
+pub(crate) use sites::{Site, Sites};
+pub(crate) use values::{PublicUrl, Secret, TrustedUrl, is_loopback};
+
+use crate::clock::SECOND;
+use crate::{Error, text};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) listen: Option<values::Listen>,
+    pub(crate) public_url: Option<PublicUrl>,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) database: Option<Secret>,
+    pub(crate) profile: Option<values::Profile>,
+    pub(crate) allowed_hosts: Vec<String>,
+    pub(crate) allowed_origins: Vec<values::Origin>,
+    pub(crate) trusted_proxies: Vec<values::Network>,
+    pub(crate) tokens: sections::Tokens,
+    pub(crate) surfaces: sections::Surfaces,
+    pub(crate) api: sections::Api,
+    pub(crate) agents: Vec<AgentConfig>,
+    pub(crate) scopes: BTreeMap<String, Scope>,
+    pub(crate) oauth: sections::OAuth,
+    pub(crate) accounts: sections::Accounts,
+    pub(crate) oidc: Option<Oidc>,
+    pub(crate) jwt_issuer: Option<JwtIssuer>,
+    pub(crate) branding: sections::Branding,
+    pub(crate) key_prefixes: sections::KeyPrefixes,
+    pub(crate) limits: sections::Limits,
+    pub(crate) stdio: sections::Stdio,
+    pub(crate) audit: sections::Audit,
+    pub(crate) metrics: sections::Metrics,
+    pub(crate) log: sections::Log,
+    /// Only a flag sets this, so that no copied file turns authentication off.
+    #[serde(skip)]
+    pub(crate) no_auth: bool,
+}
+
+/// Where in the file the settings are that are checked after parsing.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Places {
+    agents: Vec<Spanned<AgentPlace>>,
+    tokens: BTreeMap<String, Spanned<toml::Value>>,
+    scopes: BTreeMap<String, Spanned<toml::Value>>,
+    oidc: Option<Spanned<toml::Value>>,
+    jwt_issuer: Option<Spanned<toml::Value>>,
+}
+
+#[derive(Deserialize)]
+struct AgentPlace {
+    id: Option<Spanned<String>>,
+}
+
+impl Config {
+    /// Reads a file. Relative paths in it are taken from the file's own directory.
+    pub(crate) fn load(path: &Path) -> Result<Self, Error> {
+        let named = |problem: String| Error::Config(format!("{}: {problem}", path.display()));
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(Error::io(format!("read {}", path.display())))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(named("the file is larger than 1 MiB".to_owned()));
+        }
+        let mut config = Self::parse(&bytes).map_err(named)?;
+        let paths =
+            [&mut config.data_dir, &mut config.branding.logo, &mut config.oauth.documents.ca_file];
+        for relative in paths.into_iter().flatten() {
+            *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
+        }
+        Ok(config)
+    }
+
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let text = text::decode(bytes)?;
+        let at = |offset: Option<usize>, problem: &str| match offset {
+            Some(offset) => format!("line {}: {problem}", text::line_of(text.as_bytes(), offset)),
+            None => problem.to_owned(),
+        };
+        // The error's own `Display` quotes the line, which may hold a secret.
+        let syntax = |error: toml::de::Error| {
+            let offset = error.span().map(|span| span.start);
+            at(offset, &format!("{}{}", error.message(), hint(&text, offset)))
+        };
+        let mut config: Self = toml::from_str(&text).map_err(syntax)?;
+        let places: Places = toml::from_str(&text).map_err(syntax)?;
+        for agent in &mut config.agents {
+            agent.id = agent.id.trim().to_owned();
+        }
+        config.check(&places).map_err(|(offset, problem)| at(offset, &problem))?;
+        Ok(config)
+    }
+
+    fn check(&self, places: &Places) -> Result<(), (Option<usize>, String)> {
+        let start = |place: Option<&Spanned<toml::Value>>| place.map(|place| place.span().start);
+        for (index, (agent, place)) in self.agents.iter().zip(&places.agents).enumerate() {
+            let at = Some(place.get_ref().id.as_ref().map_or(place.span(), Spanned::span).start);
+            agent.check(&self.agents[..index]).map_err(|problem| (at, problem))?;
+            if !agent.serves_mcp() && agent.a2a.is_none() {
+                return Err((
+                    at,
+                    format!("agent {:?} serves nothing: add mcp, mcp_command or a2a", agent.id),
+                ));
+            }
+        }
+        let tokens = &self.tokens;
+        for (name, span) in [
+            ("session_ttl", &tokens.session_ttl),
+            ("access_ttl", &tokens.access_ttl),
+            ("refresh_ttl", &tokens.refresh_ttl),
+            ("browser_ttl", &tokens.browser_ttl),
+        ] {
+            if span.0 < SECOND {
+                return Err((
+                    start(places.tokens.get(name)),
+                    format!("{name} must be at least \"1s\""),
+                ));
+            }
+        }
+        for (name, place) in &places.scopes {
+            name.parse::<values::ScopeName>().map_err(|problem| (start(Some(place)), problem))?;
+        }
+        if self
+            .oidc
+            .as_ref()
+            .is_some_and(|oidc| oidc.allow_emails.is_empty() && oidc.allow_domains.is_empty())
+        {
+            let problem = "[oidc] would let in everyone with an account there: add allow_emails or allow_domains";
+            return Err((start(places.oidc.as_ref()), problem.to_owned()));
+        }
+        match &self.jwt_issuer {
+            Some(issuer) => {
+                check_issuer(issuer).map_err(|p| (start(places.jwt_issuer.as_ref()), p.to_owned()))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn shared_listen(&self) -> SocketAddr {
+        self.listen.as_ref().map_or((Ipv4Addr::LOCALHOST, 9080).into(), |listen| listen.0)
+    }
+
+    pub(crate) fn platform(&self) -> Platform {
+        self.profile.as_ref().map_or_else(Platform::default, |profile| profile.0)
+    }
+
+    pub(crate) fn data_dir(&self) -> &Path {
+        self.data_dir.as_deref().unwrap_or(Path::new("keyward-data"))
+    }
+}
+
+/// One kind of key decides one kind of algorithm, so a public key is never used as an HMAC secret.
+fn check_issuer(issuer: &JwtIssuer) -> Result<(), &'static str> {
+    let symmetric =
+        |a: &Algorithm| matches!(a, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512);
+    let shared = issuer.shared_secret.is_some();
+    if issuer.algorithms.is_empty() {
+        Err("[jwt_issuer] accepts no algorithm: write algorithms = [\"ES256\"]")
+    } else if shared && issuer.jwks_url.is_some() {
+        Err("[jwt_issuer] has both jwks_url and shared_secret: keep one")
+    } else if issuer.algorithms.iter().any(|algorithm| symmetric(algorithm) != shared) {
+        Err("[jwt_issuer] takes HS256 with shared_secret, or public-key algorithms without it")
+    } else {
+        Ok(())
+    }
+}
+
+/// Names the characters that word processors and web pages put into pasted text.
+fn hint(text: &str, offset: Option<usize>) -> &'static str {
+    let line = offset.and_then(|at| text.lines().nth(text::line_of(text.as_bytes(), at) - 1));
+    match line.unwrap_or_default() {
+        line if line.contains(['“', '”', '‘', '’']) => {
+            " (the line has curly quotes: use straight ones)"
+        }
+        line if line.contains('\u{a0}') => " (the line has a non-breaking space: use a plain one)",
+        line if line.contains(":\\") => " (put a Windows path in 'single quotes')",
+        _ => "",
+    }
+}

@@ -1,0 +1,178 @@
+//! The tables of the configuration file, with their defaults. `docs/configuration.md` explains each.
+
+use std::collections::BTreeMap;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+
+use jsonwebtoken::Algorithm;
+use serde::Deserialize;
+
+use super::values::{
+    Email, KeyPrefix, Listen, PublicUrl, Route, ScopeName, Secret, Span, StaticHeader, TrustedUrl,
+    UpstreamUrl,
+};
+use crate::clock::{DAY, HOUR, MINUTE, SECOND};
+
+/// Declares a table in which every key has a default.
+macro_rules! section {
+    ($name:ident { $($field:ident: $type:ty = $default:expr),* $(,)? }) => {
+        #[derive(Clone, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub(crate) struct $name {
+            $(pub(crate) $field: $type,)*
+        }
+
+        #[allow(clippy::derivable_impls, reason = "only some tables have all-empty defaults")]
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+const fn count(n: u32) -> NonZeroU32 {
+    NonZeroU32::MIN.saturating_add(n - 1)
+}
+
+const fn size(n: usize) -> NonZeroUsize {
+    NonZeroUsize::MIN.saturating_add(n - 1)
+}
+
+section!(Tokens {
+    session_ttl: Span = Span(HOUR),
+    access_ttl: Span = Span(HOUR),
+    refresh_ttl: Span = Span(90 * DAY),
+    refresh_grace: Span = Span(2 * MINUTE),
+    browser_ttl: Span = Span(12 * HOUR),
+});
+
+section!(SurfaceSite {
+    listen: Option<Listen> = None,
+    url: Option<PublicUrl> = None,
+});
+
+section!(Surfaces {
+    gateway: SurfaceSite = SurfaceSite::default(),
+    api: SurfaceSite = SurfaceSite::default(),
+    a2a: SurfaceSite = SurfaceSite::default(),
+    mcp: SurfaceSite = SurfaceSite::default(),
+});
+
+section!(Api {
+    upstream: Option<UpstreamUrl> = None,
+    headers: StaticHeaders = StaticHeaders::default(),
+    read_routes: Vec<Route> = Vec::new(),
+});
+
+section!(Scope {
+    description: Option<String> = None,
+    implies: Vec<ScopeName> = Vec::new(),
+});
+
+section!(OAuth {
+    dynamic_registration: bool = true,
+    guessed_routes: bool = true,
+    documents: Documents = Documents::default(),
+});
+
+section!(Documents {
+    enabled: bool = true,
+    allow: Vec<String> = Vec::new(),
+    deny: Vec<String> = Vec::new(),
+    keep_last_good: Span = Span(7 * DAY),
+    ca_file: Option<PathBuf> = None,
+    dangerously_allow_loopback: bool = false,
+});
+
+section!(Accounts { passwords: bool = true, anyone_creates_organizations: bool = false });
+
+section!(Branding {
+    name: String = "Keyward".to_owned(),
+    logo: Option<PathBuf> = None,
+});
+
+section!(KeyPrefixes {
+    user: Option<KeyPrefix> = None,
+    organization: Option<KeyPrefix> = None,
+    agent: Option<KeyPrefix> = None,
+});
+
+section!(Limits {
+    message_bytes: NonZeroUsize = size(8 << 20),
+    upload_bytes: NonZeroUsize = size(1 << 30),
+    connections: NonZeroUsize = size(10_000),
+    connections_per_address: NonZeroUsize = size(1_000),
+    keys_per_owner: NonZeroU32 = count(100),
+    registrations_per_address: NonZeroU32 = count(1_000),
+    request_timeout: Span = Span(20 * SECOND),
+    upstream_timeout: Span = Span(2 * MINUTE),
+    shutdown_grace: Span = Span(10 * SECOND),
+});
+
+section!(Stdio {
+    max_children: NonZeroUsize = size(32),
+    max_children_per_user: NonZeroUsize = size(8),
+    idle: Span = Span(10 * MINUTE),
+});
+
+section!(Audit { retention: Span = Span(90 * DAY) });
+
+section!(Metrics {
+    listen: Option<Listen> = None,
+});
+
+section!(Log { json: bool = false, requests: bool = false });
+
+/// Headers that the operator adds to every request to an upstream.
+#[derive(Clone, Default, Deserialize)]
+#[serde(try_from = "BTreeMap<String, Secret>")]
+pub(crate) struct StaticHeaders(Vec<(StaticHeader, Secret)>);
+
+impl TryFrom<BTreeMap<String, Secret>> for StaticHeaders {
+    type Error = String;
+
+    fn try_from(headers: BTreeMap<String, Secret>) -> Result<Self, String> {
+        let parsed = headers.into_iter().map(|(name, value)| Ok((name.parse()?, value)));
+        parsed.collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl StaticHeaders {
+    pub(crate) fn reveal(&self) -> Result<http::HeaderMap, String> {
+        let reveal = |(StaticHeader(name), secret): &(StaticHeader, Secret)| {
+            let mut value = http::HeaderValue::try_from(secret.reveal()?)
+                .map_err(|_| format!("the value of the header {name} holds a control character"))?;
+            value.set_sensitive(true);
+            Ok((name.clone(), value))
+        };
+        self.0.iter().map(reveal).collect()
+    }
+}
+
+/// Sign-in to the pages through an OpenID Connect provider.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Oidc {
+    pub(crate) issuer: TrustedUrl,
+    pub(crate) client_id: String,
+    pub(crate) client_secret: Option<Secret>,
+    pub(crate) name: Option<String>,
+    #[serde(default)]
+    pub(crate) allow_emails: Vec<Email>,
+    #[serde(default)]
+    pub(crate) allow_domains: Vec<String>,
+}
+
+/// Another issuer whose JWTs count as user JWTs.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct JwtIssuer {
+    pub(crate) issuer: TrustedUrl,
+    pub(crate) audience: String,
+    pub(crate) algorithms: Vec<Algorithm>,
+    pub(crate) jwks_url: Option<TrustedUrl>,
+    pub(crate) shared_secret: Option<Secret>,
+    #[serde(default)]
+    pub(crate) emails_are_verified: bool,
+}

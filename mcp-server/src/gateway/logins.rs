@@ -1,0 +1,131 @@
+//! Login, refresh, logout, and who the caller is.
+
+use axum::response::IntoResponse;
+use http::{HeaderMap, StatusCode, header};
+use keyward_sdk::CredentialKind;
+use secrecy::SecretString;
+use serde_json::{Value, json};
+
+use super::{Answer, organizations};
+use crate::app::{App, State};
+use crate::guard::{self, Principal};
+use crate::rules::grants::{self, Arrival, Live, Presented};
+use crate::rules::passwords::{self, Attempt};
+use crate::rules::{Actor, Fault};
+use crate::store::{Grant, GrantKind};
+use crate::web::body::{self, Fields};
+use crate::web::{self, ClientAddress, Refusal, Request};
+
+fn session(app: &App, live: &Live) -> Answer {
+    let (access_token, expires_in) = app.tokens().issue(&app.core, live, None)?;
+    let refresh_token = grants::current_token(app.tokens(), &live.grant);
+    let answer = json!({"access_token": access_token, "token_type": "Bearer", "expires_in": expires_in, "refresh_token": refresh_token});
+    Ok(web::json(StatusCode::OK, &answer))
+}
+
+pub(super) async fn login(
+    app: State,
+    ClientAddress(address): ClientAddress,
+    headers: HeaderMap,
+    fields: Fields,
+) -> Answer {
+    let (email, password) =
+        (fields.required("email")?, SecretString::from(fields.required("password")?));
+    let account = passwords::verify(
+        &app.core,
+        Attempt { email: &email, password: &password, address, device: None },
+    )
+    .await?;
+    let user_agent = web::header_text(&headers, header::USER_AGENT).unwrap_or_default();
+    let grant = grants::sign_in(
+        &app.core,
+        GrantKind::Login,
+        &account.user,
+        Arrival { address, user_agent, method: "password" },
+    )
+    .await?;
+    session(&app, &Live { grant, account: Some(account) })
+}
+
+async fn login_of(app: &App, refresh_token: &str) -> Result<Presented, Fault> {
+    let presented = Presented::find(&app.core, app.tokens(), refresh_token.trim()).await?;
+    if presented.grant.kind != GrantKind::Login {
+        return Err(Fault::Dead(
+            "this is not a login's refresh token: an MCP client's belongs at /oauth/token",
+        ));
+    }
+    Ok(presented)
+}
+
+pub(super) async fn refresh(
+    app: State,
+    ClientAddress(address): ClientAddress,
+    fields: Fields,
+) -> Answer {
+    let presented = login_of(&app, &fields.required("refresh_token")?).await?;
+    session(&app, &grants::refresh(&app.core, presented, address).await?)
+}
+
+async fn login_of_jwt(app: &App, header: &http::HeaderValue) -> Result<Option<Grant>, Refusal> {
+    let principal = app.verifier.identify(guard::bearer(header)?).await?;
+    if principal.credential() != Some(CredentialKind::UserJwt) {
+        return Err(Refusal::unauthorized(
+            "unauthorized",
+            "only a user JWT logs out: this credential belongs on another surface",
+        ));
+    }
+    Ok(app.core.store.grant(principal.credential_id()).await?.map(|(grant, _)| grant))
+}
+
+/// Either token ends its login, so that a client whose JWT has expired can still log out.
+pub(super) async fn logout(
+    app: State,
+    ClientAddress(address): ClientAddress,
+    request: Request,
+) -> Answer {
+    let (parts, body) = request.into_parts();
+    let bytes = body::read(body).await?;
+    let fields =
+        Fields(if bytes.trim_ascii().is_empty() { Value::Null } else { body::object(&bytes)? });
+    let mut found = Vec::new();
+    if let Some(header) = parts.headers.get(header::AUTHORIZATION) {
+        found.push(login_of_jwt(&app, header).await);
+    }
+    if let Some(token) = fields.text("refresh_token")? {
+        found.push(
+            login_of(&app, &token)
+                .await
+                .map(|presented| Some(presented.grant))
+                .map_err(Refusal::from),
+        );
+    }
+    let mut outcome =
+        Err(Refusal::unauthorized("missing_token", "send the JWT, or refresh_token in the body"));
+    for login in found {
+        match login {
+            Ok(grant) => {
+                if let Some(grant) = grant {
+                    grants::revoke(&app.core, &grant, "signed_out", address).await?;
+                }
+                outcome = Ok(());
+            }
+            Err(refusal) if refusal.status().is_server_error() => return Err(refusal),
+            Err(refusal) => outcome = outcome.or(Err(refusal)),
+        }
+    }
+    outcome.map(|()| StatusCode::NO_CONTENT.into_response())
+}
+
+pub(super) async fn caller(principal: Principal) -> Answer {
+    Ok(web::json(StatusCode::OK, &principal.describe()))
+}
+
+pub(super) async fn me(app: State, principal: Principal, Actor { account, .. }: Actor) -> Answer {
+    let agents = app.core.agents.iter().filter(|agent| agent.admits(&account)).map(|agent| {
+        json!({"id": agent.id, "owned": agent.is_owned_by(&account), "mcp_url": agent.mcp_urls.first(), "a2a_url": agent.a2a_url})
+    });
+    let mut me = principal.describe();
+    me["agents"] = agents.collect();
+    me["organizations"] = account.memberships.iter().map(organizations::view).collect();
+    Ok(web::json(StatusCode::OK, &me))
+}

@@ -1,0 +1,190 @@
+//! What the store says about a credential right now.
+
+use keyward_sdk::CredentialKind;
+
+use super::principal::{Facts, Organization};
+use crate::clock::Millis;
+use crate::rules::agents::Target;
+use crate::rules::tokens::{self, Purpose, Tokens, Verified};
+use crate::rules::{Core, Fault, accounts, grants};
+use crate::store::{Account, GrantKind, KeyKind, KeyStanding};
+
+/// What a credential was found to be, which never changes.
+pub(super) enum Claim {
+    Key {
+        hash: [u8; 32],
+    },
+    Token {
+        purpose: Purpose,
+        grant_id: String,
+        agent_id: Option<String>,
+        scope: Option<String>,
+        generation: i64,
+    },
+    /// An outside issuer's JWT. We hear of no sign-out there, so it ends at its expiry.
+    External {
+        user_id: String,
+        until: Millis,
+    },
+    Local,
+}
+
+impl Claim {
+    pub(super) fn of_token(core: &Core, verified: Verified) -> Result<Self, Fault> {
+        let Verified { purpose, claims, generation } = verified;
+        let agent_id = match (purpose, core.agents.target(&claims.aud)) {
+            (Purpose::UserJwt, _) => None,
+            (Purpose::AccessToken, Target::Agent(agent, _)) => Some(agent.id.clone()),
+            _ => return Err(Fault::Dead("the token's audience is not an MCP server here")),
+        };
+        Ok(Self::Token { purpose, grant_id: claims.sid, agent_id, scope: claims.scope, generation })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Evidence {
+    pub(super) facts: Facts,
+    /// The user or service account whose access this credential shares.
+    pub(super) holder_id: String,
+    pub(super) expires_at: Option<Millis>,
+    pub(super) rate_limit: Option<i64>,
+    pub(super) last_used_at: Option<Millis>,
+}
+
+/// `Dead` if the credential gives no access, `Unavailable` if the store cannot say.
+pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Result<Evidence, Fault> {
+    match claim {
+        Claim::Key { hash } => {
+            of_key(core, core.store.key_standing(hash).await?.ok_or(UNKNOWN_KEY)?)
+        }
+        Claim::Token { generation, .. } if !tokens.has_generation(*generation) => {
+            Err(Fault::Dead("the key that signed this token was withdrawn"))
+        }
+        Claim::Token { purpose, grant_id, agent_id, scope, .. } => {
+            let (grant, account) = core
+                .store
+                .grant(grant_id)
+                .await?
+                .ok_or(Fault::Dead("this access has ended: sign in again"))?;
+            let credential = match (purpose, grant.kind) {
+                (Purpose::UserJwt, GrantKind::Login) => CredentialKind::UserJwt,
+                (Purpose::AccessToken, GrantKind::Consent | GrantKind::Client)
+                    if grant.agent_id == *agent_id =>
+                {
+                    CredentialKind::McpToken
+                }
+                _ => return Err(Fault::Dead("the token does not match its grant")),
+            };
+            let live = grants::standing(core, grant, account)?;
+            let subject = tokens::subject(&live);
+            let grant = live.grant;
+            let facts = Facts {
+                credential: Some(credential),
+                credential_id: grant.id,
+                subject: subject.clone(),
+                agent_id: grant.agent_id,
+                client_id: grant.client_id,
+                scope: scope.clone(),
+                ..live.account.map(person).unwrap_or_default()
+            };
+            Ok(Evidence {
+                facts,
+                holder_id: subject,
+                last_used_at: Some(grant.last_used_at),
+                ..Evidence::default()
+            })
+        }
+        Claim::External { until, .. } if core.now() >= *until => Err(tokens::EXPIRED),
+        Claim::External { user_id, .. } => {
+            of_user(core, user_id, Some(CredentialKind::UserJwt)).await
+        }
+        Claim::Local => of_user(core, accounts::LOCAL_USER, None).await,
+    }
+}
+
+pub(super) const UNKNOWN_KEY: Fault =
+    Fault::Dead("the credential is not a key or token of this server");
+pub(super) const EXPIRED_KEY: Fault = Fault::Dead("the key has expired");
+
+fn person(account: Account) -> Facts {
+    let organizations = account
+        .memberships
+        .iter()
+        .map(|(member, row)| Organization::new(row, Some(member.role)))
+        .collect();
+    Facts {
+        subject: account.user.id.clone(),
+        organizations,
+        account: Some(account),
+        ..Facts::default()
+    }
+}
+
+async fn of_user(
+    core: &Core,
+    id: &str,
+    credential: Option<CredentialKind>,
+) -> Result<Evidence, Fault> {
+    let account = accounts::active(core, core.store.account(id).await?)?;
+    Ok(Evidence {
+        facts: Facts { credential, ..person(account) },
+        holder_id: id.to_owned(),
+        ..Evidence::default()
+    })
+}
+
+fn of_key(
+    core: &Core,
+    KeyStanding { key, organization, minter }: KeyStanding,
+) -> Result<Evidence, Fault> {
+    if key.revoked_at.is_some() {
+        return Err(Fault::Dead("the key was revoked"));
+    }
+    if !key.is_active(core.now()) {
+        return Err(EXPIRED_KEY);
+    }
+    let own_organization = || organization.iter().map(|row| Organization::new(row, None)).collect();
+    let facts = match (key.kind, &key.service_account_id) {
+        // A service account's key outlives whoever minted it, unless that could have been anyone.
+        (KeyKind::Organization, Some(service_account)) if key.user_id != accounts::LOCAL_USER => {
+            Facts {
+                subject: service_account.clone(),
+                organizations: own_organization(),
+                ..Facts::default()
+            }
+        }
+        (KeyKind::Organization, _) => {
+            let minter = accounts::active(core, Some(minter))?;
+            if !minter.memberships.iter().any(|(_, joined)| Some(joined) == organization.as_ref()) {
+                return Err(Fault::Dead("the key's owner has left the organization"));
+            }
+            Facts { organizations: own_organization(), ..person(minter) }
+        }
+        (KeyKind::User, _) => person(accounts::active(core, Some(minter))?),
+        (KeyKind::Agent, _) => {
+            let minter = accounts::active(core, Some(minter))?;
+            let agent = key
+                .agent_id
+                .as_ref()
+                .and_then(|id| core.agents.get(id))
+                .filter(|agent| agent.is_owned_by(&minter));
+            let agent =
+                agent.ok_or(Fault::Dead("the key's agent is gone, or has another owner now"))?;
+            let (subject, agent_id) = (format!("agent:{}", agent.id), Some(agent.id.clone()));
+            Facts { subject, agent_id, organizations: own_organization(), ..Facts::default() }
+        }
+    };
+    let scope = key.scope.map(|scope| scope.as_str().to_owned());
+    Ok(Evidence {
+        facts: Facts {
+            credential: Some(key.kind.credential()),
+            credential_id: key.id,
+            scope,
+            ..facts
+        },
+        holder_id: key.service_account_id.unwrap_or(key.user_id),
+        expires_at: key.expires_at,
+        rate_limit: key.rate_limit,
+        last_used_at: key.last_used_at,
+    })
+}

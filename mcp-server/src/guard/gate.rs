@@ -1,0 +1,227 @@
+//! The credential table, enforced: whether this caller may make this request on this surface.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{HeaderMap, Method, StatusCode};
+use keyward_sdk::{CredentialKind, Surface};
+
+use super::verifier::Entry;
+use super::{Principal, Verifier, presented};
+use crate::config::DEFAULT_AGENT;
+use crate::rules::agents::Agent;
+use crate::rules::scopes;
+use crate::web::{self, Refusal};
+
+/// Headers with which frameworks let a `GET` stand for another method.
+const METHOD_OVERRIDES: [&str; 3] =
+    ["x-http-method-override", "x-http-method", "x-method-override"];
+
+#[derive(Clone)]
+pub(crate) struct Gate {
+    pub(crate) verifier: Arc<Verifier>,
+    surface: Surface,
+    agent_id: Option<String>,
+    /// Where an MCP client that is turned away learns how to sign in (RFC 9728 §5.1).
+    metadata_url: Option<String>,
+}
+
+impl Gate {
+    pub(crate) fn new(verifier: &Arc<Verifier>, surface: Surface) -> Self {
+        let gate =
+            Self { verifier: Arc::clone(verifier), surface, agent_id: None, metadata_url: None };
+        if matches!(surface, Surface::Gateway | Surface::Api) {
+            gate
+        } else {
+            gate.for_agent(DEFAULT_AGENT)
+        }
+    }
+
+    pub(crate) fn for_agent(self, id: &str) -> Self {
+        let url =
+            self.verifier.core.agents.get(id).and_then(|agent| agent.mcp_urls.first().cloned());
+        let gate = Self { agent_id: Some(id.to_owned()), ..self };
+        match url.filter(|_| gate.surface == Surface::Mcp) {
+            Some(url) => gate.at_mcp_url(&url),
+            None => gate,
+        }
+    }
+
+    pub(crate) fn at_mcp_url(self, url: &str) -> Self {
+        let origin = self.verifier.core.sites.url(Surface::Mcp).origin();
+        let metadata_url = Some(format!("{origin}{}", Self::metadata_path(origin, url)));
+        Self { metadata_url, ..self }
+    }
+
+    /// RFC 9728 §3.1: the well-known part goes between the origin and the path.
+    pub(crate) fn metadata_path(origin: &str, url: &str) -> String {
+        format!(
+            "/.well-known/oauth-protected-resource{}",
+            url.strip_prefix(origin).unwrap_or_default()
+        )
+    }
+
+    /// The `WWW-Authenticate` value of RFC 6750 §3.
+    pub(crate) fn challenge(&self, error: Option<(&str, &str)>, scope: &str) -> String {
+        let mut parts = Vec::new();
+        parts.extend(error.map(|(code, _)| format!("error=\"{code}\"")));
+        parts.extend(
+            self.metadata_url
+                .as_ref()
+                .map(|url| format!("resource_metadata=\"{url}\", scope=\"{scope}\"")),
+        );
+        parts.extend(error.map(|(_, description)| {
+            format!("error_description=\"{}\"", web::quotable(description))
+        }));
+        format!("Bearer {}", parts.join(", ")).trim_end().to_owned()
+    }
+
+    pub(super) async fn admit(&self, request: &Parts) -> Result<(Arc<Entry>, Principal), Refusal> {
+        self.decide(request).await.map_err(|refusal| {
+            if refusal.status() != StatusCode::UNAUTHORIZED {
+                return refusal;
+            }
+            // RFC 6750 §3.1: no error code for a request that carried no token.
+            let description = refusal.to_string();
+            let error = (refusal.code() != "missing_token")
+                .then_some(("invalid_token", description.as_str()));
+            refusal.challenge(self.challenge(error, scopes::BASIC))
+        })
+    }
+
+    async fn decide(&self, request: &Parts) -> Result<(Arc<Entry>, Principal), Refusal> {
+        let core = &self.verifier.core;
+        let now = core.now();
+        let agent = self
+            .agent_id
+            .as_ref()
+            .map(|id| core.agents.get(id).ok_or_else(|| Refusal::not_found("agent")))
+            .transpose()?;
+        let (entry, principal) = if core.config.no_auth {
+            Box::pin(self.verifier.local(now)).await?
+        } else {
+            let presented = presented::find(&request.headers)?;
+            if let Some(kind) = core.key_forms.guess(presented.credential) {
+                self.check_surface(kind, agent)?;
+            }
+            let (entry, principal) = self.verifier.verify(presented.credential, now).await?;
+            if presented.as_agent_key && principal.credential() != Some(CredentialKind::AgentKey) {
+                return Err(Refusal::unauthorized(
+                    "unauthorized",
+                    "X-Agent-API-Key takes only an agent key",
+                ));
+            }
+            (entry, principal)
+        };
+        let named =
+            |refusal: Refusal| refusal.of(principal.client_id().unwrap_or(principal.subject()));
+        let admitted = self.authorize(&principal, agent, request).map_err(named)?;
+        self.verifier.count(&entry, &principal, now).await.map_err(|fault| named(fault.into()))?;
+        Ok((entry, admitted))
+    }
+
+    fn check_surface(&self, kind: CredentialKind, agent: Option<&Agent>) -> Result<(), Refusal> {
+        let is_key = matches!(
+            kind,
+            CredentialKind::UserKey | CredentialKind::OrganizationKey | CredentialKind::AgentKey
+        );
+        let opted_in =
+            is_key && self.surface == Surface::Mcp && agent.is_some_and(|agent| agent.accepts_keys);
+        if kind.works_on(self.surface) || opted_in {
+            return Ok(());
+        }
+        let sites = &self.verifier.core.sites;
+        let homes = kind
+            .surfaces()
+            .iter()
+            .map(|surface| format!("the {surface} surface ({})", sites.url(*surface).as_str()));
+        let homes = homes.collect::<Vec<_>>().join(" and ");
+        Err(Refusal::unauthorized(
+            "unauthorized",
+            format!(
+                "this {kind} does not work on the {} surface: it belongs on {homes}",
+                self.surface
+            ),
+        ))
+    }
+
+    fn authorize(
+        &self,
+        principal: &Principal,
+        agent: Option<&Agent>,
+        request: &Parts,
+    ) -> Result<Principal, Refusal> {
+        if let Some(kind) = principal.credential() {
+            self.check_surface(kind, agent)?;
+        }
+        let on_agent_surface = !matches!(self.surface, Surface::Gateway | Surface::Api);
+        if let Some(agent) = agent.filter(|agent| !principal.reaches(agent)) {
+            let message = format!(
+                "this credential does not work for the agent {}: it belongs to another",
+                agent.id
+            );
+            return Err(if on_agent_surface {
+                Refusal::unauthorized("unauthorized", message)
+            } else {
+                Refusal::not_found("agent")
+            });
+        }
+        if principal.is_read_only() && on_agent_surface {
+            return Err(Refusal::unauthorized(
+                "unauthorized",
+                "a key with the scope read belongs on the API surface alone",
+            ));
+        }
+        if principal.is_read_only() && !self.is_read(request) {
+            return Err(Refusal::forbidden(
+                "this key has the scope read, and the request is not a read",
+            ));
+        }
+        let selected = if on_agent_surface {
+            principal.clone()
+        } else {
+            select_organization(principal, &request.headers)?
+        };
+        Ok(match agent {
+            Some(agent) if agent.organization().is_some() => selected.at_agent(&agent.id),
+            _ => selected,
+        })
+    }
+
+    fn is_read(&self, request: &Parts) -> bool {
+        let core = &self.verifier.core;
+        let path = request.uri.path();
+        let path = path.strip_prefix(core.sites.url(Surface::Api).prefix()).unwrap_or(path);
+        let listed = |(method, pattern): &(Method, String)| {
+            let fits = |(expected, segment): (&str, &str)| {
+                expected == segment || (expected == "*" && !segment.is_empty())
+            };
+            *method == request.method
+                && pattern.split('/').count() == path.split('/').count()
+                && pattern.split('/').zip(path.split('/')).all(fits)
+        };
+        let overridden = METHOD_OVERRIDES.iter().any(|name| request.headers.contains_key(*name))
+            || web::params::Params::from_query(&request.uri).all("_method").next().is_some();
+        !overridden
+            && (request.method.is_safe()
+                || core.config.api.read_routes.iter().any(|route| listed(&route.0)))
+    }
+}
+
+/// Applies `X-Org-ID`. An organization that the caller is not in looks like one that does not exist.
+fn select_organization(principal: &Principal, headers: &HeaderMap) -> Result<Principal, Refusal> {
+    let mut values = headers.get_all("x-org-id").into_iter();
+    let Some(first) = values.next() else { return Ok(principal.clone()) };
+    let named = first.to_str().ok().filter(|_| values.all(|other| other == first));
+    let named = named.ok_or_else(|| {
+        Refusal::bad_request("invalid_param", "X-Org-ID must be one organization's id or slug")
+    })?;
+    match principal.within(named.trim()) {
+        Some(selected) => Ok(selected),
+        None if named.trim().is_empty() => Ok(principal.clone()),
+        None if principal.credential() == Some(CredentialKind::OrganizationKey) => {
+            Err(Refusal::forbidden("X-Org-ID is not the organization of this key"))
+        }
+        None => Err(Refusal::not_found("organization")),
+    }
+}

@@ -1,0 +1,110 @@
+//! The headers that tell an upstream who is calling.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use parking_lot::Mutex;
+use serde_json::json;
+
+use super::{Principal, Verifier};
+use crate::clock::{Millis, SECOND};
+use crate::rules::Fault;
+use crate::rules::tokens::{ASSERTION_TTL, Purpose};
+
+/// A caller's assertion is signed once and reused for half its life.
+const REUSE_FOR: Millis = ASSERTION_TTL / 2;
+const KEPT: usize = 8;
+
+struct Stamp {
+    audience: String,
+    within: Option<usize>,
+    signed_at: Millis,
+    headers: Arc<HeaderMap>,
+}
+
+#[derive(Default)]
+pub(super) struct Stamps(Mutex<Vec<Stamp>>);
+
+impl Principal {
+    /// `X-Keyward-*` for the upstream behind the public URL `audience`.
+    pub(crate) fn identity_headers(
+        &self,
+        verifier: &Verifier,
+        audience: &str,
+    ) -> Result<Arc<HeaderMap>, Fault> {
+        let now = verifier.core.now();
+        let fresh = |stamp: &Stamp| (0..REUSE_FOR).contains(&(now - stamp.signed_at));
+        let mut stamps = self.shared.stamps.0.lock();
+        if let Some(stamp) = stamps
+            .iter()
+            .find(|stamp| fresh(stamp) && stamp.within == self.within && stamp.audience == audience)
+        {
+            return Ok(Arc::clone(&stamp.headers));
+        }
+        let headers = Arc::new(self.stamp(verifier, audience, now)?);
+        stamps.retain(fresh);
+        stamps.truncate(KEPT - 1);
+        stamps.push(Stamp {
+            audience: audience.to_owned(),
+            within: self.within,
+            signed_at: now,
+            headers: Arc::clone(&headers),
+        });
+        Ok(headers)
+    }
+
+    fn stamp(&self, verifier: &Verifier, audience: &str, now: Millis) -> Result<HeaderMap, Fault> {
+        let organization = self.organization();
+        let is_person = self.account().is_some();
+        let role = organization
+            .filter(|_| is_person)
+            .map(|it| if it.is_admin { "admin" } else { "member" });
+        let facts = [
+            (Some("x-keyward-subject"), "sub", Some(self.subject())),
+            (Some("x-keyward-email"), "email", self.email()),
+            (Some("x-keyward-credential"), "credential", Some(self.credential_word())),
+            (
+                Some("x-keyward-organization"),
+                "organization",
+                organization.map(|it| it.slug.as_str()),
+            ),
+            (
+                Some("x-keyward-organization-id"),
+                "organization_id",
+                organization.map(|it| it.id.as_str()),
+            ),
+            (Some("x-keyward-scope"), "scope", self.scope()),
+            (None, "role", role),
+            (None, "client_id", self.client_id()),
+            (None, "external_id", self.external_id()),
+        ];
+        let issuer = verifier.core.sites.issuer();
+        let mut claims = json!({"iss": issuer, "aud": audience, "iat": now / SECOND, "exp": (now + ASSERTION_TTL) / SECOND});
+        let mut headers = HeaderMap::new();
+        for (header, claim, value) in facts {
+            let Some(value) = value else { continue };
+            claims[claim] = value.into();
+            if let Some(header) = header {
+                headers.insert(HeaderName::from_static(header), ascii(value)?);
+            }
+        }
+        headers.insert(
+            "x-keyward-assertion",
+            ascii(&verifier.tokens.sign(Purpose::Assertion, &claims, now)?)?,
+        );
+        Ok(headers)
+    }
+}
+
+/// Percent-encodes `%` and all that is not printable ASCII, which servers read in different ways.
+fn ascii(value: &str) -> Result<HeaderValue, Fault> {
+    let mut encoded = String::with_capacity(value.len());
+    for byte in value.bytes() {
+        match byte {
+            b' '..=b'~' if byte != b'%' => encoded.push(char::from(byte)),
+            _ => drop(write!(encoded, "%{byte:02X}")),
+        }
+    }
+    HeaderValue::try_from(encoded).map_err(|error| Fault::Unavailable(error.to_string()))
+}

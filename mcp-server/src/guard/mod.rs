@@ -1,0 +1,20 @@
+//! From a request to a [`Principal`], or a refusal.
+//!
+//! `presented` finds the credential, `evidence` reads what the store says of it, `verifier` caches
+//! that, and `gate` holds it against the credential table. Only this module makes a `Principal`.
+
+mod evidence;
+mod external;
+mod gate;
+mod identity;
+mod layer;
+mod presented;
+mod principal;
+mod stream;
+mod verifier;
+
+pub(crate) use gate::Gate;
+pub use layer::{Guard, Guarded};
+pub(crate) use presented::bearer;
+pub use principal::{Organization, Principal};
+pub(crate) use verifier::Verifier;

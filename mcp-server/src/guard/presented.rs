@@ -1,0 +1,80 @@
+//! Finding the one credential on a request, and removing it before the request goes on.
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::web::Refusal;
+
+const AGENT_KEY: HeaderName = HeaderName::from_static("x-agent-api-key");
+const MAX_BYTES: usize = 8 * 1024;
+
+pub(super) struct Presented<'a> {
+    pub(super) credential: &'a str,
+    pub(super) as_agent_key: bool,
+}
+
+fn text(value: &HeaderValue) -> Result<&str, Refusal> {
+    if value.len() > MAX_BYTES {
+        return Err(Refusal::unauthorized(
+            "invalid_token",
+            format!("the credential is longer than {MAX_BYTES} bytes"),
+        ));
+    }
+    // Checked for ASCII with vector instructions, which `HeaderValue::to_str` does not use.
+    let text = std::str::from_utf8(value.as_bytes()).ok().filter(|text| text.is_ascii());
+    text.map(str::trim_ascii)
+        .ok_or_else(|| Refusal::unauthorized("invalid_token", "the credential is not ASCII"))
+}
+
+/// RFC 6750 §2.1. The scheme's case does not matter (RFC 9110 §11.1).
+pub(crate) fn bearer(value: &HeaderValue) -> Result<&str, Refusal> {
+    match text(value)?.split_once([' ', '\t']) {
+        Some((scheme, credential)) if scheme.eq_ignore_ascii_case("bearer") => {
+            Ok(credential.trim_ascii_start())
+        }
+        _ => Err(Refusal::unauthorized(
+            "missing_token",
+            "the Authorization header must be `Bearer <credential>`",
+        )),
+    }
+}
+
+/// A credential is never read from the query string (OAuth 2.1 §5.1).
+pub(super) fn find(headers: &HeaderMap) -> Result<Presented<'_>, Refusal> {
+    let bearers =
+        headers.get_all(header::AUTHORIZATION).into_iter().map(|value| (bearer(value), false));
+    let agent_keys = headers.get_all(AGENT_KEY).into_iter().map(|value| (text(value), true));
+    let mut found: Option<Presented<'_>> = None;
+    for (credential, as_agent_key) in bearers.chain(agent_keys) {
+        let credential = credential?;
+        if found.is_some_and(|first| first.credential != credential) {
+            return Err(Refusal::unauthorized(
+                "unauthorized",
+                "the request carries two different credentials: send one",
+            ));
+        }
+        found = Some(Presented { credential, as_agent_key });
+    }
+    found.ok_or_else(|| {
+        Refusal::unauthorized(
+            "missing_token",
+            "no credential: send `Authorization: Bearer <credential>`",
+        )
+    })
+}
+
+/// Removes the credential, and any header that claims to be ours. CGI-style servers read `_` and
+/// `.` in a name as `-`, so those spellings go too.
+pub(super) fn scrub(headers: &mut HeaderMap) {
+    headers.remove(header::AUTHORIZATION);
+    let starts = |name: &str, prefix: &str| {
+        let separator = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
+        name.len() >= prefix.len()
+            && name.bytes().zip(prefix.bytes()).all(|(byte, expected)| separator(byte) == expected)
+    };
+    let ours = |name: &&HeaderName| {
+        ["x-keyward-", "x-agent-api-key"].iter().any(|prefix| starts(name.as_str(), prefix))
+    };
+    for name in headers.keys().filter(ours).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}

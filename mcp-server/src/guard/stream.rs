@@ -1,0 +1,126 @@
+//! Closes a response that is still streaming when its credential stops working.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header;
+use http_body::{Body as _, Frame, SizeHint};
+
+use super::verifier::Entry;
+use super::{Principal, Verifier};
+
+const RECHECK_EVERY: Duration = Duration::from_secs(1);
+/// A body known to be no longer than this is sent before any check could matter.
+const SHORT: u64 = 64 * 1024;
+/// Most answers are a frame or two, and ready at once. They need no timer.
+const FREE_FRAMES: u8 = 4;
+
+/// What an open response depends on. An access token's own expiry does not close it, since the
+/// client will have refreshed; the end of its grant does.
+pub(super) struct Watch {
+    pub(super) verifier: Arc<Verifier>,
+    pub(super) entry: Arc<Entry>,
+    pub(super) principal: Principal,
+    pub(super) is_get: bool,
+}
+
+impl Watch {
+    pub(super) fn over(self, response: Response) -> Response {
+        if response.body().size_hint().upper().is_some_and(|length| length <= SHORT) {
+            return response;
+        }
+        let is_events = response
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+        response.map(|body| {
+            Body::new(Watched {
+                body,
+                is_events,
+                free_frames: FREE_FRAMES,
+                idle: Some(self),
+                running: None,
+            })
+        })
+    }
+
+    async fn until_over(self, is_events: bool) {
+        let Self { verifier, entry, principal, is_get } = self;
+        let still_in = |now: Principal| {
+            principal
+                .organization()
+                .is_none_or(|own| now.organizations().iter().any(|it| it.id == own.id))
+        };
+        loop {
+            tokio::select! {
+                () = tokio::time::sleep(RECHECK_EVERY) => {}
+                // A subscription has no end to wait for. Its client reconnects to another node.
+                () = verifier.stopping.cancelled(), if is_get && is_events => return,
+            }
+            if !verifier.current(&entry, verifier.core.now()).await.is_ok_and(still_in) {
+                tracing::info!(
+                    subject = principal.subject(),
+                    "closed a stream whose credential no longer works"
+                );
+                return;
+            }
+        }
+    }
+}
+
+struct Watched {
+    body: Body,
+    is_events: bool,
+    free_frames: u8,
+    idle: Option<Watch>,
+    running: Option<BoxFuture<'static, ()>>,
+}
+
+impl Watched {
+    fn is_over(&mut self, cx: &mut Context<'_>) -> bool {
+        if let Some(watch) = self.idle.take() {
+            self.running = Some(Box::pin(watch.until_over(self.is_events)));
+        }
+        if self.running.as_mut().is_some_and(|running| running.as_mut().poll(cx).is_pending()) {
+            return false;
+        }
+        (self.running, self.body) = (None, Body::empty());
+        true
+    }
+}
+
+impl http_body::Body for Watched {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        if self.free_frames > 0 {
+            let frame = Pin::new(&mut self.body).poll_frame(cx);
+            if frame.is_ready() {
+                self.free_frames -= 1;
+                return frame;
+            }
+            self.free_frames = 0;
+        }
+        if self.is_over(cx) {
+            // Events may end anywhere. Any other body must not look complete.
+            return Poll::Ready(
+                (!self.is_events).then(|| Err(axum::Error::new("the credential no longer works"))),
+            );
+        }
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

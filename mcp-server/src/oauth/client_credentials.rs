@@ -1,0 +1,53 @@
+//! `grant_type=client_credentials` (OAuth 2.1 §4.2), for clients that the operator registered.
+
+use axum::response::Response;
+
+use super::client_auth::{Authenticated, Call};
+use super::error::OAuthError;
+use super::token;
+use crate::app::App;
+use crate::rules::codes;
+use crate::store::ClientOrigin;
+
+pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthError> {
+    let core = &app.core;
+    let Authenticated { client, confidential } = call.authenticate(app).await?;
+    let given = &client.metadata;
+    // No person consents to this grant, so only the operator's word can stand behind it.
+    if client.origin != ClientOrigin::Operator || !confidential || given.agents.is_empty() {
+        let description =
+            "client credentials are only for clients that the operator registered with an agent";
+        return Err(OAuthError::new("unauthorized_client", description));
+    }
+    let mut own = core.agents.with_mcp().filter(|agent| given.agents.contains(&agent.id));
+    let target = match (token::named_agent(core, &call.params)?, own.next(), own.next()) {
+        (Some(named), ..) if given.agents.contains(&named.0.id) => named,
+        (None, Some(only), None) => (only, only.mcp_urls[0].as_str()),
+        (None, Some(_), Some(_)) => {
+            return Err(OAuthError::new(
+                "invalid_target",
+                "this client has several agents: name one in resource",
+            ));
+        }
+        _ => {
+            return Err(OAuthError::new(
+                "invalid_target",
+                "the operator has not given this client that agent",
+            ));
+        }
+    };
+    let asked = call.params.get("scope")?.unwrap_or_default();
+    let scope =
+        match (core.scopes.narrow(asked, Some(&given.scope)), core.scopes.narrow(asked, None)) {
+            (Some(allowed), _) => allowed,
+            (None, None) => core.scopes.grant(&given.scope),
+            (None, Some(_)) => {
+                return Err(OAuthError::new(
+                    "invalid_scope",
+                    "the operator has not given this client that scope",
+                ));
+            }
+        };
+    let live = codes::grant_to_client(core, &client, target, scope, call.address).await?;
+    token::answer(app, &live, &live.grant.scope)
+}

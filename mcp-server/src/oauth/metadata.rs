@@ -1,0 +1,105 @@
+//! Discovery: RFC 8414 for the authorization server, RFC 9728 for each MCP endpoint, and the JWKS.
+
+use axum::Json;
+use axum::response::IntoResponse;
+use axum::routing::{MethodRouter, get};
+use http::header;
+use keyward_sdk::Surface;
+use serde_json::{Value, json};
+
+use super::{AUTHORIZE, INTROSPECT, REGISTER, REVOKE, TOKEN};
+use crate::app::{App, Routes, State};
+use crate::config::Site;
+use crate::guard::Gate;
+use crate::outbound::foreign_jwt::PUBLIC_KEY_ALGORITHMS;
+use crate::rules::clients::AuthMethod;
+use crate::rules::scopes;
+
+const SERVER: &str = "/.well-known/oauth-authorization-server";
+const RESOURCE: &str = "/.well-known/oauth-protected-resource";
+const JWKS: &str = "/.well-known/jwks.json";
+
+/// The documents that `site` serves. Their paths start at the origin, not at its prefix.
+pub(crate) fn routes(app: &App, site: &Site) -> Routes {
+    let mut documents = std::collections::BTreeMap::new();
+    let (origin, prefix) = (site.url.origin(), site.url.prefix());
+    if site.serves(Surface::Gateway) || site.serves(Surface::Mcp) {
+        // RFC 8414 §3.1 gives the first. Clients that append to the issuer, or drop its path, try the others.
+        for path in [format!("{SERVER}{prefix}"), format!("{prefix}{SERVER}"), SERVER.to_owned()] {
+            documents.insert(path, server(app));
+        }
+    }
+    if site.serves(Surface::Mcp) {
+        let agents: Vec<_> = app.core.agents.with_mcp().collect();
+        let (root, name) = match agents.as_slice() {
+            [only] => (only.mcp_urls[0].as_str(), only.name.as_str()),
+            _ => (site.url.as_str(), app.brand.name.as_str()),
+        };
+        for path in [RESOURCE.to_owned(), format!("{RESOURCE}{prefix}")] {
+            documents.insert(path, resource(app, root, name));
+        }
+        for agent in agents {
+            for url in &agent.mcp_urls {
+                let path = Gate::metadata_path(origin, url);
+                documents.insert(format!("{path}/"), resource(app, url, &agent.name));
+                documents.insert(path, resource(app, url, &agent.name));
+            }
+        }
+    }
+    let routes = documents
+        .into_iter()
+        .fold(Routes::new(), |routes, (path, document)| routes.route(&path, fixed(document)));
+    if !site.serves(Surface::Gateway) {
+        return routes;
+    }
+    routes.route(&format!("{prefix}{JWKS}"), get(async |app: State| public(app.tokens().jwks())))
+}
+
+fn public(document: Value) -> impl IntoResponse {
+    ([(header::CACHE_CONTROL, "public, max-age=60")], Json(document))
+}
+
+fn fixed(document: Value) -> MethodRouter<std::sync::Arc<App>> {
+    let document = std::sync::Arc::new(document);
+    get(async move || public(Value::clone(&document)))
+}
+
+fn server(app: &App) -> Value {
+    let (url, settings) = (&app.core.sites.gateway.url, &app.core.config.oauth);
+    let mut document = json!({
+        "issuer": app.core.sites.issuer(),
+        "authorization_endpoint": url.join(AUTHORIZE),
+        "token_endpoint": url.join(TOKEN),
+        "revocation_endpoint": url.join(REVOKE),
+        "introspection_endpoint": url.join(INTROSPECT),
+        "jwks_uri": url.join(JWKS),
+        "scopes_supported": app.core.scopes.names().collect::<Vec<_>>(),
+        "response_types_supported": ["code"],
+        "response_modes_supported": ["query"],
+        "grant_types_supported": ["authorization_code", "refresh_token", "client_credentials"],
+        "code_challenge_methods_supported": ["S256"],
+        "token_endpoint_auth_methods_supported": AuthMethod::ALL,
+        "token_endpoint_auth_signing_alg_values_supported": PUBLIC_KEY_ALGORITHMS,
+        "revocation_endpoint_auth_methods_supported": AuthMethod::ALL,
+        "revocation_endpoint_auth_signing_alg_values_supported": PUBLIC_KEY_ALGORITHMS,
+        "introspection_endpoint_auth_methods_supported": AuthMethod::ALL[1..],
+        "introspection_endpoint_auth_signing_alg_values_supported": PUBLIC_KEY_ALGORITHMS,
+        "authorization_response_iss_parameter_supported": true,
+        "client_id_metadata_document_supported": settings.documents.enabled,
+    });
+    if settings.dynamic_registration {
+        document["registration_endpoint"] = url.join(REGISTER).into();
+    }
+    document
+}
+
+/// Lists only the basic scope: clients ask for all that is listed, and step up to the rest.
+fn resource(app: &App, url: &str, name: &str) -> Value {
+    json!({
+        "resource": url,
+        "resource_name": name,
+        "authorization_servers": [app.core.sites.issuer()],
+        "scopes_supported": [scopes::BASIC],
+        "bearer_methods_supported": ["header"],
+    })
+}

@@ -1,0 +1,41 @@
+//! The OAuth authorization server, as the MCP specification profiles it.
+
+pub(crate) mod authorize;
+mod client_auth;
+mod client_credentials;
+mod code_grant;
+mod documents;
+mod error;
+mod introspect;
+pub(crate) mod metadata;
+mod refresh_grant;
+mod register;
+mod revoke;
+mod token;
+
+use axum::routing::post;
+
+use crate::app::Routes;
+
+pub(crate) const AUTHORIZE: &str = "/oauth/authorize";
+const TOKEN: &str = "/oauth/token";
+const REGISTER: &str = "/oauth/register";
+const REVOKE: &str = "/oauth/revoke";
+const INTROSPECT: &str = "/oauth/introspect";
+
+/// The endpoints that clients call directly.
+pub(crate) fn routes() -> Routes {
+    Routes::new()
+        .route(TOKEN, post(token::handle))
+        .route(REGISTER, post(register::handle))
+        .route(REVOKE, post(revoke::handle))
+        .route(INTROSPECT, post(introspect::handle))
+}
+
+/// Where clients of the 2025-03-26 specification look when they have missed discovery.
+pub(crate) fn guessed_routes() -> Routes {
+    Routes::new()
+        .route("/authorize", axum::routing::get(authorize::forward))
+        .route("/token", post(token::handle))
+        .route("/register", post(register::handle))
+}

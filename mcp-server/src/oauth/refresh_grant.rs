@@ -1,0 +1,48 @@
+//! `grant_type=refresh_token` (OAuth 2.1 §4.3).
+
+use axum::response::Response;
+
+use super::client_auth::Call;
+use super::error::OAuthError;
+use super::{documents, token};
+use crate::app::App;
+use crate::rules::grants::{self, Presented};
+use crate::store::{Grant, GrantKind};
+
+pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthError> {
+    let (core, params) = (&app.core, &call.params);
+    let presented =
+        Presented::find(core, app.tokens(), params.required("refresh_token")?.trim()).await?;
+    let grant = &presented.grant;
+    if grant.kind != GrantKind::Consent {
+        return Err(OAuthError::new(
+            "invalid_grant",
+            "this refresh token is a login's: it belongs at /api/v1/auth/refresh",
+        ));
+    }
+    // All checks come before the rotation, so that a refused request spends nothing.
+    check_holder(app, call, grant).await?;
+    if let Some(id) = grant.client_id.as_deref().filter(|id| id.contains("://")) {
+        documents::check_id(&core.config.oauth.documents, id)?;
+    }
+    token::check_resource(core, params, grant.agent_id.as_deref())?;
+    // §4.3.1: a refresh can narrow this one access token, and never widen it.
+    let narrowed =
+        params.get("scope")?.and_then(|scope| core.scopes.narrow(scope, Some(&grant.scope)));
+    let live = grants::refresh(core, presented, call.address).await?;
+    token::answer(app, &live, narrowed.as_deref().unwrap_or(&live.grant.scope))
+}
+
+/// Checks that the caller is the client that `grant` was made for. A public client has nothing to
+/// prove, so its refresh does not wait on its metadata document being reachable.
+pub(super) async fn check_holder(app: &App, call: &Call, grant: &Grant) -> Result<(), OAuthError> {
+    if grant.confidential {
+        Box::pin(call.authenticate_confidential(app)).await?;
+    } else if call.has_proof() {
+        Box::pin(call.authenticate(app)).await?;
+    }
+    if call.client_id.is_some() && call.client_id != grant.client_id {
+        return Err(OAuthError::new("invalid_grant", "the token was issued to another client"));
+    }
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! JWTs that others signed: client assertions, ID tokens, and an outside issuer's user JWTs.
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, DecodingKey, Header};
+use serde_json::{Value, json};
+
+use crate::clock::{Millis, SECOND};
+use crate::rules::{Fault, tokens};
+
+/// How far another system's clock may be from ours.
+pub(crate) const SKEW: Millis = 60 * SECOND;
+
+pub(crate) const PUBLIC_KEY_ALGORITHMS: &[Algorithm] = &[
+    Algorithm::RS256,
+    Algorithm::RS384,
+    Algorithm::RS512,
+    Algorithm::PS256,
+    Algorithm::PS384,
+    Algorithm::PS512,
+    Algorithm::ES256,
+    Algorithm::ES384,
+    Algorithm::EdDSA,
+];
+
+/// A token whose algorithm is one that we pinned. Nothing else about it is known yet.
+pub(crate) struct Unverified<'a> {
+    token: &'a str,
+    pub(crate) header: Header,
+}
+
+/// Claims under a good signature, which have yet to be checked.
+pub(crate) struct Signed(Value);
+
+/// A claim of a token that has not been verified. Only for choosing whose keys to try.
+pub(crate) fn peek(token: &str, claim: &str) -> Option<String> {
+    let claims: Value = jsonwebtoken::dangerous::insecure_decode_claims(token).ok()?;
+    claims[claim].as_str().map(str::to_owned)
+}
+
+impl<'a> Unverified<'a> {
+    pub(crate) fn new(token: &'a str, algorithms: &[Algorithm]) -> Result<Self, Fault> {
+        let header = jsonwebtoken::decode_header(token)
+            .ok()
+            .filter(|header| algorithms.contains(&header.alg));
+        let header =
+            header.ok_or(Fault::Dead("the JWT is malformed, or its algorithm is not accepted"))?;
+        // RFC 7515 §4.1.11: we understand no extension.
+        if header.crit.is_some() {
+            return Err(Fault::Dead("the JWT has a critical header that is not understood"));
+        }
+        Ok(Self { token, header })
+    }
+
+    pub(crate) fn verify(&self, key: &DecodingKey) -> Result<Signed, Fault> {
+        let decoded =
+            jsonwebtoken::decode(self.token, key, &tokens::signature_only(self.header.alg));
+        decoded.map(|decoded| Signed(decoded.claims)).map_err(|_| BAD_SIGNATURE)
+    }
+
+    /// Tries the keys of a JWK set that fit this token. Keys that we cannot read are passed over.
+    pub(crate) fn verify_with_set(&self, set: &Value) -> Result<Signed, Fault> {
+        let fits = |key: &&Value| {
+            let agrees = |member: &str, ours: Value| {
+                key[member].is_null() || ours.is_null() || key[member] == ours
+            };
+            key["kty"] != "oct"
+                && agrees("kid", json!(self.header.kid))
+                && agrees("alg", json!(self.header.alg))
+                && agrees("use", json!("sig"))
+        };
+        let keys = set["keys"].as_array().into_iter().flatten().filter(fits).take(8);
+        let mut keys = keys.filter_map(|key| {
+            DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(key.clone()).ok()?).ok()
+        });
+        keys.find_map(|key| self.verify(&key).ok()).ok_or(BAD_SIGNATURE)
+    }
+}
+
+const BAD_SIGNATURE: Fault = Fault::Dead("the JWT is not signed by a key of its issuer");
+
+fn time(claim: &Value) -> Option<Millis> {
+    // The cast saturates, and the clamp leaves room to add to the result.
+    claim.as_f64().map(|seconds| ((seconds * 1000.0) as Millis).clamp(0, Millis::MAX / 2))
+}
+
+impl Signed {
+    /// The claims, and the moment from which the token is refused.
+    pub(crate) fn check(
+        self,
+        issuer: &str,
+        audiences: &[&str],
+        now: Millis,
+    ) -> Result<(Value, Millis), Fault> {
+        let claims = self.0;
+        if claims["iss"] != issuer {
+            return Err(Fault::Dead("the JWT has another issuer"));
+        }
+        let named =
+            claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice);
+        if !named.iter().any(|named| audiences.iter().any(|ours| named == ours)) {
+            return Err(Fault::Dead("the JWT is for another audience"));
+        }
+        let refused_from = time(&claims["exp"]).ok_or(Fault::Dead("the JWT has no expiry"))? + SKEW;
+        if now >= refused_from {
+            return Err(tokens::EXPIRED);
+        }
+        if time(&claims["nbf"]).is_some_and(|start| start > now + SKEW) {
+            return Err(Fault::Dead("the JWT is not valid yet"));
+        }
+        Ok((claims, refused_from))
+    }
+}

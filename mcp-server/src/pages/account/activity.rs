@@ -1,0 +1,34 @@
+//! The audit trail, for the person or the organization that it concerns.
+
+use maud::{Markup, html};
+
+use super::{Outcome, page};
+use crate::pages::visitor::Member;
+use crate::pages::{Shown, widgets};
+use crate::store::{AuditEntry, User};
+
+pub(super) const PATH: &str = "/account/activity";
+pub(super) const SHOWN: i64 = 100;
+
+pub(super) async fn show(member: Member) -> Shown {
+    let entries = member.app().core.store.audit_of_user(member.actor.id(), SHOWN).await?;
+    let content = html! { section { h2 { "Latest events" } (table(&entries, &[])) } };
+    Ok(page(&member, PATH, "Activity", Outcome::Nothing, content))
+}
+
+/// Each entry names who acted, if they are among `people`.
+pub(super) fn table(entries: &[AuditEntry], people: &[&User]) -> Markup {
+    let rows = entries.iter().map(|entry| {
+        let words = entry.event.replace("sign_in", "sign-in").replace('_', " ");
+        let (first, rest) = words.split_at_checked(1).unwrap_or_default();
+        let alarming = entry.event.ends_with("_reused") || entry.event.ends_with("_failed");
+        let by = people.iter().find(|user| Some(&user.id) == entry.user_id.as_ref());
+        let event = html! {
+            span.danger[alarming] { (first.to_uppercase()) (rest) }
+            @if let Some(user) = by { span.soft { " by " bdi { (user.name) } } }
+            small { bdi { (entry.detail) } }
+        };
+        [event, html! { (entry.address.as_deref().unwrap_or("–")) }, widgets::time(Some(entry.at))]
+    });
+    widgets::table(["Event", "Address", "Time"], rows, "Nothing has happened yet.")
+}

@@ -1,0 +1,158 @@
+//! Connected apps, active logins and the password.
+
+use maud::html;
+
+use super::{Outcome, button, page, unknown_action};
+use crate::pages::visitor::Member;
+use crate::pages::{Shown, widgets};
+use crate::rules::{Fault, accounts, grants, usage};
+use crate::store::{Grant, GrantKind};
+
+pub(super) const APPS: &str = "/account/apps";
+pub(super) const SECURITY: &str = "/account/security";
+
+async fn own(member: &Member) -> Result<Vec<Grant>, Fault> {
+    let core = &member.app().core;
+    // Times of use are a convenience: the page is shown even if they cannot be written.
+    let _ = usage::flush(core).await;
+    Ok(core.store.grants(member.actor.id(), core.now()).await?)
+}
+
+async fn end(member: &Member, done: &'static str) -> Result<Outcome, Fault> {
+    grants::revoke_own(&member.app().core, &member.actor, member.visitor.params.required("id")?)
+        .await?;
+    Ok(Outcome::Done(done))
+}
+
+pub(super) async fn show_apps(member: Member) -> Shown {
+    apps(&member, Outcome::Nothing).await
+}
+
+pub(super) async fn submit_apps(member: Member) -> Shown {
+    apps(&member, end(&member, "disconnected").await.into()).await
+}
+
+async fn apps(member: &Member, outcome: Outcome) -> Shown {
+    let grants = own(member).await?;
+    let rows = grants.iter().filter(|grant| grant.kind == GrantKind::Consent).map(|grant| {
+        [
+            html! { bdi { (grant.label) } small { "Agent " (grant.agent_id.as_deref().unwrap_or_default()) } },
+            html! { code { (grant.scope) } },
+            widgets::time(Some(grant.created_at)),
+            widgets::time(Some(grant.last_used_at)),
+            button(member, APPS, &[("id", &grant.id)], "Disconnect", &grant.label),
+        ]
+    });
+    let content = html! {
+        section {
+            h2 { "Apps that you have allowed" }
+            p.soft { "Disconnecting ends an app's access at once. It must ask you again." }
+            (widgets::table(["App", "Scopes", "Connected", "Last used", ""], rows, "No app is connected."))
+        }
+    };
+    Ok(page(member, APPS, "Connected apps", outcome, content))
+}
+
+pub(super) async fn show_security(member: Member) -> Shown {
+    security(&member, Outcome::Nothing).await
+}
+
+pub(super) async fn submit_security(member: Member) -> Shown {
+    let params = &member.visitor.params;
+    let acted = async {
+        match params.required("action")? {
+            "end" => end(&member, "signed-out").await,
+            "password" => {
+                let (old, new) = (params.secret("current")?, params.secret("password")?);
+                match accounts::change_password(
+                    &member.app().core,
+                    &member.actor,
+                    member.login_id(),
+                    &old,
+                    &new,
+                )
+                .await
+                {
+                    Err(Fault::LoginRejected) => {
+                        Err(Fault::Invalid("the current password is wrong".to_owned()))
+                    }
+                    changed => changed.map(|()| Outcome::Done("password")),
+                }
+            }
+            _ => Err(unknown_action()),
+        }
+    };
+    security(&member, acted.await.into()).await
+}
+
+/// A short name for a user agent. Each browser also claims to be the ones after it in the list.
+fn device(user_agent: &str) -> String {
+    let first = |names: &[(&str, &'static str)]| {
+        names.iter().find(|(mark, _)| user_agent.contains(mark)).map(|(_, name)| *name)
+    };
+    let browser = first(&[
+        ("Edg/", "Edge"),
+        ("Firefox/", "Firefox"),
+        ("Chrome/", "Chrome"),
+        ("Safari/", "Safari"),
+    ]);
+    let system = first(&[
+        ("Android", "Android"),
+        ("iPhone", "iOS"),
+        ("iPad", "iOS"),
+        ("Windows", "Windows"),
+        ("Mac OS", "macOS"),
+        ("Linux", "Linux"),
+    ]);
+    match (browser, system) {
+        (Some(browser), Some(system)) => format!("{browser} on {system}"),
+        _ if user_agent.is_empty() => "Unnamed program".to_owned(),
+        _ => user_agent.to_owned(),
+    }
+}
+
+async fn security(member: &Member, outcome: Outcome) -> Shown {
+    let (grants, user) = (own(member).await?, &member.actor.account.user);
+    let rows = grants
+        .iter()
+        .filter(|grant| matches!(grant.kind, GrantKind::Login | GrantKind::Browser))
+        .map(|grant| {
+            let name = device(&grant.label);
+            let action = if grant.id == member.login_id() {
+                html! { span.tag.good { "This browser" } }
+            } else {
+                button(member, SECURITY, &[("action", "end"), ("id", &grant.id)], "Sign out", &name)
+            };
+            let kind = if grant.kind == GrantKind::Browser {
+                "These pages"
+            } else {
+                "SDK or command line"
+            };
+            [
+                html! { bdi { (name) } small { (kind) } },
+                widgets::time(Some(grant.created_at)),
+                widgets::time(Some(grant.last_used_at)),
+                action,
+            ]
+        });
+    let content = html! {
+        section {
+            h2 { "Active logins" }
+            (widgets::table(["Login", "Signed in", "Last used", ""], rows, "No login is kept here."))
+        }
+        @if user.password_hash.is_some() && member.app().core.config.accounts.passwords {
+            section {
+                h2 { "Change password" }
+                p.soft { "This ends your other logins. Keys and connected apps keep working." }
+                (member.visitor.form(SECURITY, html! {
+                    (widgets::hidden("action", "password"))
+                    input type="text" autocomplete="username" value=(user.name) hidden;
+                    label { "Current password" input type="password" name="current" autocomplete="current-password" required; }
+                    (widgets::new_password("New password"))
+                    div.actions { button.primary { "Change password" } }
+                }))
+            }
+        }
+    };
+    Ok(page(member, SECURITY, "Security", outcome, content))
+}

@@ -1,0 +1,146 @@
+//! A person's own keys and their agents' keys, and the pieces that an organization's page reuses.
+
+use maud::{Markup, html};
+
+use super::{Outcome, button, page, unknown_action};
+use crate::clock::DAY;
+use crate::pages::visitor::Member;
+use crate::pages::{Shown, widgets};
+use crate::rules::Fault;
+use crate::rules::keys::{self, ACTIVE_PER_AGENT, Collection, NewKey};
+use crate::store::{Key, ServiceAccount};
+
+pub(super) const PATH: &str = "/account/keys";
+
+pub(super) async fn show(member: Member) -> Shown {
+    render(&member, Outcome::Nothing).await
+}
+
+pub(super) async fn submit(member: Member) -> Shown {
+    let acted = async {
+        let collection = match member.visitor.params.get("agent")? {
+            Some(agent) => Collection::of_agent(&member.app().core, &member.actor, agent)?,
+            None => Collection::own(&member.actor),
+        };
+        act(&member, &collection).await
+    };
+    render(&member, acted.await.into()).await
+}
+
+/// Carries out a form of [`manager`].
+pub(super) async fn act(member: &Member, collection: &Collection) -> Result<Outcome, Fault> {
+    let (core, params) = (&member.app().core, &member.visitor.params);
+    match params.required("action")? {
+        "mint" => {
+            let days = params.get("days")?.map(str::parse::<u16>).transpose();
+            let days = days
+                .map_err(|_| Fault::Invalid("the lifetime must be a number of days".to_owned()))?;
+            let new = NewKey {
+                name: params.required("name")?.to_owned(),
+                expires_at: days.map(|days| core.now() + i64::from(days) * DAY),
+                scope: params.get("scope")?.map(str::to_owned),
+                service_account_id: params.get("service_account")?.map(str::to_owned),
+                ..NewKey::default()
+            };
+            Ok(Outcome::Secret {
+                what: "key",
+                value: keys::mint(core, &member.actor, collection, new).await?.1,
+            })
+        }
+        "revoke" => keys::revoke(core, &member.actor, collection, params.required("id")?)
+            .await
+            .map(|()| Outcome::Done("revoked")),
+        _ => Err(unknown_action()),
+    }
+}
+
+async fn render(member: &Member, outcome: Outcome) -> Shown {
+    let (core, actor) = (&member.app().core, &member.actor);
+    let own = keys::list(core, &Collection::own(actor)).await?;
+    let mut of_agents = Vec::new();
+    for agent in core.agents.iter().filter(|agent| agent.is_owned_by(&actor.account)) {
+        of_agents
+            .push((agent, keys::list(core, &Collection::of_agent(core, actor, &agent.id)?).await?));
+    }
+    let content = html! {
+        section {
+            h2 { "Your API keys" }
+            p.soft { "A key has all your access to the API, and works nowhere else." }
+            (manager(member, PATH, "", &own, None))
+        }
+        @for (agent, keys) in &of_agents {
+            section {
+                h2 { "Keys of the agent " (agent.name) }
+                p.soft { "An agent key calls this one agent. Up to " (ACTIVE_PER_AGENT) " can be active at once." }
+                (manager(member, PATH, &agent.id, keys, None))
+            }
+        }
+    };
+    Ok(page(member, PATH, "Keys", outcome, content))
+}
+
+/// A list of keys and the form that mints one. `service_accounts` is given for an organization.
+pub(super) fn manager(
+    member: &Member,
+    path: &str,
+    agent: &str,
+    keys: &[Key],
+    service_accounts: Option<&[ServiceAccount]>,
+) -> Markup {
+    let now = member.app().core.now();
+    let holder = |key: &Key| {
+        service_accounts?
+            .iter()
+            .find(|account| Some(&account.id) == key.service_account_id.as_ref())
+    };
+    let rows = keys.iter().rev().map(|key| {
+        let name = html! {
+            bdi { (key.name) }
+            small {
+                code { (key.key_prefix) "…" }
+                @if let Some(scope) = key.scope { " · " (scope.as_str()) }
+                @if let Some(account) = holder(key) { " · " bdi { (account.name) } }
+            }
+        };
+        let action = match key.revoked_at {
+            Some(_) => html! { span.tag.plain { "Revoked" } },
+            None if !key.is_active(now) => html! { span.tag.plain { "Expired" } },
+            None => button(
+                member,
+                path,
+                &[("action", "revoke"), ("agent", agent), ("id", &key.id)],
+                "Revoke",
+                &key.name,
+            ),
+        };
+        [
+            name,
+            widgets::time(Some(key.created_at)),
+            widgets::time(key.last_used_at),
+            widgets::time(key.expires_at),
+            action,
+        ]
+    });
+    html! {
+        (widgets::table(["Key", "Created", "Last used", "Expires", ""], rows, "No keys yet."))
+        (member.visitor.form(path, html! {
+            (widgets::hidden("action", "mint"))
+            (widgets::hidden("agent", agent))
+            div.row {
+                label { "Key name" input name="name" maxlength="200" required; }
+                @if let Some(accounts) = service_accounts {
+                    label { "Acts as" select name="service_account" {
+                        @for account in accounts { option value=(account.id) { (account.name) } }
+                        option value="" { "You" }
+                    } }
+                    label { "Scope" select name="scope" { option { "read" } option { "read-write" } } }
+                }
+                label { "Expires" select name="days" {
+                    option value="" { "Never" }
+                    @for days in [30, 90, 365] { option value=(days) { "In " (days) " days" } }
+                } }
+                button.primary { "Create key" }
+            }
+        }))
+    }
+}

@@ -1,0 +1,224 @@
+//! The consent page: which app asks, for which agent, to do what, and where the answer goes.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use maud::{Markup, html};
+
+use super::layout::{Page, Problem, see_other};
+use super::visitor::{Member, Visitor};
+use super::{Shown, sign_in, widgets};
+use crate::oauth::authorize::{self, Addressed};
+use crate::rules::agents::{Agent, Target};
+use crate::rules::clients::Registered;
+use crate::rules::codes::{self, REQUEST_TTL, Request};
+use crate::rules::redirects::{self, Destination};
+use crate::rules::{Core, Fault};
+use crate::store::ClientOrigin;
+use crate::web::Refusal;
+
+pub(super) const PATH: &str = "/oauth/consent";
+
+/// Sealed state opens only for the user that it was shown to.
+fn purpose(member: &Member) -> String {
+    format!("consent of {}", member.actor.id())
+}
+
+fn start_again(refusal: Refusal) -> Problem {
+    if refusal.status().is_server_error() || refusal.status() == StatusCode::TOO_MANY_REQUESTS {
+        return refusal.into();
+    }
+    let advice = html! {
+        p { "Nothing was shared. Go back to the app and connect again. If this returns, remove this server from the app and add it again." }
+    };
+    Problem::new(refusal, advice)
+}
+
+/// Where the answer goes, in the words that a person can check.
+fn destination(redirect_uri: &str) -> (String, Destination) {
+    match redirects::parse(redirect_uri) {
+        Ok((url, Destination::App)) => {
+            (format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default()), Destination::App)
+        }
+        Ok((url, kind)) => {
+            (url[url::Position::BeforeHost..url::Position::AfterPort].to_owned(), kind)
+        }
+        Err(_) => (String::new(), Destination::Web),
+    }
+}
+
+/// A GET changes nothing, so a client may fetch this URL before the browser does.
+pub(super) async fn ask(visitor: Visitor) -> Shown {
+    let (app, core) = (&visitor.app, &visitor.app.core);
+    let addressed =
+        authorize::address(app, &visitor.params, visitor.address).await.map_err(start_again)?;
+    let request = match addressed.validate(core, &visitor.params) {
+        Ok(request) => request,
+        Err(refusal) => return send_back(&visitor, &addressed, refusal),
+    };
+    let Some(member) = visitor.member() else {
+        return Ok(sign_in::ask(&visitor, &visitor.here, None));
+    };
+    let agents = choices(core, &member, &request);
+    if agents.is_empty() {
+        let refusal = Refusal::new(
+            StatusCode::FORBIDDEN,
+            "access_denied",
+            "this account may not use that MCP server",
+        )
+        .of(&request.client_id);
+        let advice = html! {
+            p { "Ask the server's operator for access, or sign in with another account." }
+            (way_back(core, &addressed, &refusal))
+            (member.who("Switch account", &visitor.here))
+        };
+        return Err(Problem::new(refusal, advice));
+    }
+    let sealed =
+        app.tokens().secret.seal_state(&purpose(&member), &request, core.now() + REQUEST_TTL)?;
+    Ok(Page::card("Allow access", page(&member, &addressed.client, &request, &agents, &sealed))
+        .into_response())
+}
+
+fn way_back(core: &Core, to: &Addressed, refusal: &Refusal) -> Markup {
+    let url = authorize::answer_url(core, &to.redirect_uri, to.state.as_deref(), Err(refusal));
+    html! { p { a href=(url) { "Return to " (destination(&to.redirect_uri).0) } } }
+}
+
+/// Tells the client what is wrong with its request. Anyone can register any site as a redirect, so
+/// a stranger's browser is not sent unasked to one that nobody has used (RFC 9700 §4.11.2).
+fn send_back(visitor: &Visitor, to: &Addressed, refusal: Refusal) -> Shown {
+    let core = &visitor.app.core;
+    if destination(&to.redirect_uri).1 == Destination::Web
+        && !to.client.confirmed
+        && visitor.session.is_none()
+    {
+        let advice = html! { p { "The app sent a request that this server cannot accept. Nothing was shared." } (way_back(core, to, &refusal)) };
+        return Err(Problem::new(refusal, advice));
+    }
+    let url = authorize::answer_url(core, &to.redirect_uri, to.state.as_deref(), Err(&refusal));
+    Ok(refusal.mark(see_other(&url)))
+}
+
+/// The agents that this request could be for, and that the person may reach.
+fn choices<'a>(core: &'a Core, member: &Member, request: &Request) -> Vec<(&'a Agent, &'a str)> {
+    let mut agents = match request.resource.as_deref().map(|resource| core.agents.target(resource))
+    {
+        Some(Target::Agent(agent, url)) => vec![(agent, url)],
+        Some(_) => Vec::new(),
+        None => core.agents.with_mcp().map(|agent| (agent, agent.mcp_urls[0].as_str())).collect(),
+    };
+    agents.retain(|(agent, _)| agent.admits(&member.actor.account));
+    agents
+}
+
+fn page(
+    member: &Member,
+    client: &Registered,
+    request: &Request,
+    agents: &[(&Agent, &str)],
+    sealed: &str,
+) -> Markup {
+    let (visitor, scopes) = (&member.visitor, &member.app().core.scopes);
+    let (host, kind) = destination(&request.redirect_uri);
+    let only = if let [only] = agents { Some(only) } else { None };
+    html! {
+        h1 { "Allow " bdi { (client.name()) } " to connect?" }
+        p {
+            @if let Some(host) = client.verified_host() {
+                span.tag.good { "Verified host" } " " span.soft { "Published by " strong { (host) } }
+            } @else if client.origin == ClientOrigin::Operator {
+                span.tag.good { "Registered" } " " span.soft { "Added by this server's operator" }
+            } @else {
+                span.tag.warn { "Unverified" } " " span.soft { "The app chose this name itself" }
+            }
+        }
+        (visitor.form(PATH, html! {
+            (widgets::hidden("request", sealed))
+            @if only.is_none() {
+                fieldset {
+                    legend { "Choose the agent that it may use" }
+                    @for (agent, _) in agents {
+                        label.choice { input type="radio" name="agent" value=(agent.id) required; (agent.name) }
+                    }
+                }
+            }
+            dl {
+                @if let Some((agent, url)) = only { div { dt { "Agent" } dd { (agent.name) small { (url) } } } }
+                div {
+                    dt { "It will be able to" }
+                    dd { ul {
+                        @if !request.scope.split(' ').any(|scope| scope == crate::rules::scopes::BASIC) {
+                            li { (scopes.describe(crate::rules::scopes::BASIC, None)) }
+                        }
+                        @for scope in request.scope.split(' ') {
+                            li { (scopes.describe(scope, only.map(|(agent, _)| *agent))) small { code { (scope) } } }
+                        }
+                    } }
+                }
+                div { dt { "Access is sent to" } dd { (host) } }
+            }
+            @if kind != Destination::Web {
+                p.note.warn {
+                    strong { "Access goes to a program on this computer. " }
+                    "Any local program could use this name, so allow it only if you just started connecting from that app."
+                }
+            }
+            div.actions {
+                button name="decision" value="deny" formnovalidate { "Deny" }
+                button.primary name="decision" value="approve" { "Allow" }
+            }
+        }))
+        (member.who("Switch account", &visitor.here))
+    }
+}
+
+pub(super) async fn answer(member: Member) -> Shown {
+    let (app, core, params) = (member.app(), &member.app().core, &member.visitor.params);
+    let request: Request = app
+        .tokens()
+        .secret
+        .open_state(&purpose(&member), params.required("request")?, core.now())
+        .ok_or_else(|| {
+            start_again(Refusal::bad_request(
+                "invalid_request",
+                "this request has expired: it was open for more than 30 minutes",
+            ))
+        })?;
+    let back = |answer: Result<&str, &Refusal>| {
+        see_other(&authorize::answer_url(
+            core,
+            &request.redirect_uri,
+            request.state.as_deref(),
+            answer,
+        ))
+    };
+    if params.required("decision")? != "approve" {
+        codes::deny(core, app.tokens(), &member.actor, &request).await?;
+        let refusal =
+            Refusal::new(StatusCode::FORBIDDEN, "access_denied", "the person denied the request")
+                .of(&request.client_id);
+        let response = back(Err(&refusal));
+        return Ok(refusal.mark(response));
+    }
+    let (agents, picked) = (choices(core, &member, &request), params.get("agent")?);
+    let target = match (agents.as_slice(), picked) {
+        ([only], None) => only,
+        (_, None) => return Err(Fault::Missing("a choice of agent").into()),
+        (_, Some(id)) => {
+            agents.iter().find(|(agent, _)| agent.id == id).ok_or(Fault::NotFound("agent"))?
+        }
+    };
+    Ok(match codes::approve(core, app.tokens(), &member.actor, &request, *target).await? {
+        Some(code) => back(Ok(&code)),
+        None => answered(),
+    })
+}
+
+/// A second click must not hand the client a spent code: redeeming it would revoke the first.
+fn answered() -> Response {
+    let content = html! {
+        h1 { "Already answered" }
+        p { "You can close this page. If the app is not connected, start again from the app." }
+    };
+    Page::card("Already answered", content).into_response()
+}

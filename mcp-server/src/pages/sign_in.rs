@@ -1,0 +1,147 @@
+//! Signing in with a password, and signing out.
+
+use axum::response::Response;
+use http::header;
+use maud::html;
+
+use super::cookies::Jar;
+use super::layout::{Page, see_other};
+use super::visitor::Visitor;
+use super::{HOME, Shown, oidc, widgets};
+use crate::app::App;
+use crate::clock::DAY;
+use crate::oauth::AUTHORIZE;
+use crate::rules::Fault;
+use crate::rules::grants::{self, Arrival};
+use crate::rules::passwords::{self, Attempt};
+use crate::store::{GrantKind, User};
+use crate::web::{self, Refusal};
+use crate::{crypto, text};
+
+pub(super) const PATH: &str = "/account/sign-in";
+pub(super) const OUT: &str = "/account/sign-out";
+
+/// Where to go after signing in: `next` if it is one of our own pages, and otherwise home.
+pub(super) fn destination(visitor: &Visitor) -> String {
+    let app = &visitor.app;
+    let is_ours = |next: &&str| {
+        [HOME, AUTHORIZE].iter().any(|page| next.starts_with(&app.path(page)))
+            && !next.contains(char::is_control)
+    };
+    visitor.params.all("next").next().filter(is_ours).map_or_else(|| app.path(HOME), str::to_owned)
+}
+
+/// Asks a visitor to sign in, in whichever ways this server has, and then to go to `next`.
+pub(super) fn ask(visitor: &Visitor, next: &str, refusal: Option<Refusal>) -> Response {
+    let app = &visitor.app;
+    if let Some(hook) = &app.sign_in {
+        return see_other(&hook.url(next));
+    }
+    let passwords = app.core.config.accounts.passwords;
+    let typed = visitor
+        .params
+        .all("email")
+        .next()
+        .filter(|_| refusal.is_some())
+        .map(|email| text::tame(email, 254));
+    let content = html! {
+        h1 { "Sign in" }
+        @if next.starts_with(&app.path(AUTHORIZE)) {
+            p.soft { "An app wants to connect. You will see what it asks for before anything is shared." }
+        }
+        (widgets::alert(refusal.as_ref()))
+        @if passwords {
+            (visitor.form(PATH, html! {
+                (widgets::hidden("next", next))
+                label { "Email" input type="text" inputmode="email" name="email" value=[typed.as_ref()] autocomplete="username" autocapitalize="none" spellcheck="false" required autofocus[typed.is_none()]; }
+                label { "Password" input type="password" name="password" autocomplete="current-password" required autofocus[typed.is_some()]; }
+                div.actions { button.primary { "Sign in" } }
+            }))
+        }
+        @if let Some(provider) = &app.oidc {
+            div.actions { a.button.primary[!passwords] href=(oidc::start_url(app, next)) { "Continue with " (provider.name()) } }
+        }
+    };
+    Page::card("Sign in", content).after(refusal)
+}
+
+pub(super) async fn show(visitor: Visitor) -> Response {
+    let next = destination(&visitor);
+    if visitor.session.is_some() { see_other(&next) } else { ask(&visitor, &next, None) }
+}
+
+pub(super) async fn submit(visitor: Visitor) -> Response {
+    let next = destination(&visitor);
+    let attempt = async {
+        let (email, password) =
+            (visitor.params.required("email")?, visitor.params.secret("password")?);
+        let device = known_device(&visitor, email).await?;
+        let attempt = Attempt {
+            email,
+            password: &password,
+            address: visitor.address,
+            device: device.as_deref(),
+        };
+        let account = passwords::verify(&visitor.app.core, attempt).await?;
+        begin_session(&visitor, &account.user, "password", &next).await
+    };
+    attempt.await.unwrap_or_else(|fault| ask(&visitor, &next, Some(fault.into())))
+}
+
+/// Signs the browser in as `user`, under a new cookie, and sends it to `next`.
+pub(super) async fn begin_session(
+    visitor: &Visitor,
+    user: &User,
+    method: &'static str,
+    next: &str,
+) -> Result<Response, Fault> {
+    let (app, core) = (&visitor.app, &visitor.app.core);
+    let user_agent = web::header_text(&visitor.headers, header::USER_AGENT).unwrap_or_default();
+    let grant = grants::sign_in(
+        core,
+        GrantKind::Browser,
+        user,
+        Arrival { address: visitor.address, user_agent, method },
+    )
+    .await?;
+    let mut response = see_other(next);
+    Jar::Session.set(
+        core,
+        &mut response,
+        &grants::current_token(app.tokens(), &grant),
+        core.config.tokens.browser_ttl.0,
+    );
+    Jar::Device.set(core, &mut response, &device_proof(app, user, &visitor.browser), 365 * DAY);
+    Ok(response)
+}
+
+/// It covers the password's hash, so that changing the password forgets every device.
+fn device_proof(app: &App, user: &User, browser: &str) -> String {
+    let password = user.password_hash.as_deref().unwrap_or_default();
+    app.tokens()
+        .secret
+        .tag("device", &[user.id.as_bytes(), password.as_bytes(), browser.as_bytes()])
+}
+
+async fn known_device(visitor: &Visitor, email: &str) -> Result<Option<String>, Fault> {
+    let core = &visitor.app.core;
+    let (Some(proof), Ok(email)) = (Jar::Device.read(core, &visitor.headers), text::email(email))
+    else {
+        return Ok(None);
+    };
+    let account = core.store.account_by_email(&email).await?;
+    Ok(account
+        .is_some_and(|account| {
+            crypto::same(&proof, device_proof(&visitor.app, &account.user, &visitor.browser))
+        })
+        .then_some(proof))
+}
+
+pub(super) async fn sign_out(visitor: Visitor) -> Shown {
+    let mut response = see_other(&destination(&visitor));
+    if let Some(session) = visitor.session.as_ref().filter(|session| !session.login_id.is_empty()) {
+        grants::revoke_own(&visitor.app.core, &session.actor, &session.login_id).await?;
+        Jar::Session.set(&visitor.app.core, &mut response, "", 0);
+    }
+    Ok(response)
+}

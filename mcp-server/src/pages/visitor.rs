@@ -1,0 +1,257 @@
+//! The layer around all pages: who the browser is signed in as, and whether its form is genuine.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::{FromRequest, FromRequestParts};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use http::request::Parts;
+use http::{HeaderMap, header};
+use maud::{Markup, html};
+
+use super::cookies::Jar;
+use super::layout::{self, Problem};
+use super::{SignInHook, sign_in, widgets};
+use crate::app::{App, State};
+use crate::clock::DAY;
+use crate::crypto;
+use crate::rules::accounts::{self, LOCAL_USER, Outsider};
+use crate::rules::grants::Presented;
+use crate::rules::{Actor, Fault};
+use crate::store::GrantKind;
+use crate::web::params::Params;
+use crate::web::{self, Refusal, Request};
+
+pub(super) struct Session {
+    pub(super) actor: Actor,
+    /// Empty when the sign-in is not ours to end.
+    pub(super) login_id: String,
+}
+
+pub(super) struct Visit {
+    pub(super) app: Arc<App>,
+    pub(super) browser: String,
+    pub(super) session: Option<Session>,
+    pub(super) address: Option<IpAddr>,
+    pub(super) headers: HeaderMap,
+    /// This page's path and query, to come back to.
+    pub(super) here: String,
+    /// The form of a POST, which has been checked against forgery, or else the query.
+    pub(super) params: Params,
+}
+
+/// Any browser.
+#[derive(Clone)]
+pub(super) struct Visitor(Arc<Visit>);
+
+/// A browser that is signed in. Any other is asked to sign in, and comes back.
+pub(super) struct Member {
+    pub(super) visitor: Visitor,
+    pub(super) actor: Actor,
+}
+
+impl std::ops::Deref for Visitor {
+    type Target = Visit;
+
+    fn deref(&self) -> &Visit {
+        &self.0
+    }
+}
+
+impl Visit {
+    fn token(&self, user_id: &str) -> String {
+        self.app.tokens().secret.tag("form", &[self.browser.as_bytes(), user_id.as_bytes()])
+    }
+
+    /// A form that posts to `action`. Its token names the browser and the user, not the session,
+    /// so that signing in again in another tab does not spoil it.
+    pub(super) fn form(&self, action: &str, content: Markup) -> Markup {
+        let token = self.token(self.session.as_ref().map_or("", |session| session.actor.id()));
+        html! { form method="post" action=(self.app.path(action)) { (widgets::hidden("csrf", &token)) (content) } }
+    }
+
+    /// Checks where a POST came from, and its token. A form that was shown before signing in is
+    /// handled as if nobody were signed in.
+    fn check_form(&mut self) -> Result<(), Refusal> {
+        let forged = |cause: &str| {
+            Refusal::forbidden("this form has expired, or was sent from another site")
+                .because(cause)
+        };
+        let site = web::header_text(&self.headers, "sec-fetch-site");
+        let is_ours = |origin: &str| {
+            let host = web::header_text(&self.headers, header::HOST);
+            origin == self.app.core.sites.gateway.url.origin()
+                || (host.is_some() && origin.strip_prefix("http://") == host)
+        };
+        // Privacy settings send `Origin: null`, which says nothing. The token decides then.
+        let foreign = web::header_text(&self.headers, header::ORIGIN)
+            .is_some_and(|origin| origin != "null" && !is_ours(origin));
+        if foreign || site.is_some_and(|site| site != "same-origin" && site != "none") {
+            return Err(forged("the form was posted from another origin"));
+        }
+        let token = self.params.get("csrf")?.ok_or_else(|| forged("the form has no CSRF token"))?;
+        if self
+            .session
+            .as_ref()
+            .is_some_and(|session| crypto::same(token, self.token(session.actor.id())))
+        {
+            return Ok(());
+        }
+        // Two tabs opened at once each set a first cookie, and one is lost. The browser's own word
+        // that the form is ours is enough for a form that acts as nobody.
+        if crypto::same(token, self.token("")) || site == Some("same-origin") {
+            self.session = None;
+            return Ok(());
+        }
+        Err(forged("the CSRF token is not this browser's"))
+    }
+}
+
+async fn session(
+    app: &App,
+    request: &Parts,
+    address: Option<IpAddr>,
+) -> Result<Option<Session>, Fault> {
+    let core = &app.core;
+    let (account, login_id) = if core.config.no_auth {
+        (core.store.account(LOCAL_USER).await?, String::new())
+    } else if let Some(hook) = &app.sign_in {
+        let Some(identity) = hook.identify(request).await.map_err(Fault::Unavailable)? else {
+            return Ok(None);
+        };
+        let (name, verified_email) = (identity.name.as_deref(), identity.email.as_deref());
+        let outsider = Outsider {
+            issuer: SignInHook::ISSUER,
+            subject: &identity.id,
+            name,
+            verified_email,
+            shares_subject: true,
+        };
+        let account =
+            accounts::for_outsider(core, &outsider).await.map_err(|fault| match fault {
+                Fault::Dead(reason) => Fault::Forbidden(reason),
+                other => other,
+            })?;
+        (Some(account), String::new())
+    } else {
+        let Some(cookie) = Jar::Session.read(core, &request.headers) else { return Ok(None) };
+        match Presented::find(core, app.tokens(), &cookie)
+            .await
+            .and_then(|presented| presented.live(core))
+        {
+            Ok(live) if live.grant.kind == GrantKind::Browser => {
+                core.usage.note(&live.grant.id, core.now());
+                (live.account, live.grant.id)
+            }
+            Ok(_) | Err(Fault::Dead(_)) => return Ok(None),
+            Err(fault) => return Err(fault),
+        }
+    };
+    Ok(account.map(|account| Session { actor: Actor { account, address }, login_id }))
+}
+
+async fn admit(app: &Arc<App>, browser: String, request: Request) -> Result<Request, Problem> {
+    let (mut parts, body) = request.into_parts();
+    let Ok(web::ClientAddress(address)) =
+        web::ClientAddress::from_request_parts(&mut parts, app).await;
+    let is_form = !parts.method.is_safe();
+    let params = if is_form {
+        Params::from_request(Request::new(body), &()).await?
+    } else {
+        Params::from_query(&parts.uri)
+    };
+    let mut visit = Visit {
+        app: Arc::clone(app),
+        session: session(app, &parts, address).await?,
+        here: app.path(parts.uri.path_and_query().map_or("", |here| here.as_str())),
+        headers: parts.headers.clone(),
+        browser,
+        address,
+        params,
+    };
+    if is_form {
+        visit.check_form()?;
+    }
+    parts.extensions.insert(Visitor(Arc::new(visit)));
+    Ok(Request::from_parts(parts, axum::body::Body::empty()))
+}
+
+pub(super) async fn receive(app: State, request: Request, next: Next) -> Response {
+    let known = Jar::Browser.read(&app.core, request.headers());
+    // A forged POST arrives without the cookie, and must not be able to replace it.
+    let sets_cookie = known.is_none() && request.method().is_safe();
+    let response = match known.map_or_else(|| crypto::new_secret(""), Ok) {
+        Ok(browser) => {
+            let mut response = match admit(&app, browser.clone(), request).await {
+                Ok(request) => next.run(request).await,
+                Err(problem) => problem.into_response(),
+            };
+            if sets_cookie {
+                Jar::Browser.set(&app.core, &mut response, &browser, 365 * DAY);
+            }
+            response
+        }
+        Err(error) => Problem::from(error).into_response(),
+    };
+    layout::frame(&app.brand, response)
+}
+
+impl<S: Sync> FromRequestParts<S> for Visitor {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
+        parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Refusal::forbidden("this page is not behind its layer").into_response())
+    }
+}
+
+impl Visitor {
+    pub(super) fn member(&self) -> Option<Member> {
+        let Actor { account, address } = &self.session.as_ref()?.actor;
+        Some(Member {
+            visitor: self.clone(),
+            actor: Actor { account: account.clone(), address: *address },
+        })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Member {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Response> {
+        let visitor = Visitor::from_request_parts(parts, state).await?;
+        visitor.member().ok_or_else(|| {
+            if parts.method.is_safe() {
+                return sign_in::ask(&visitor, &visitor.here, None);
+            }
+            Problem::from(Refusal::forbidden("your sign-in has ended since this form was shown"))
+                .into_response()
+        })
+    }
+}
+
+impl Member {
+    pub(super) fn app(&self) -> &App {
+        &self.visitor.app
+    }
+
+    pub(super) fn login_id(&self) -> &str {
+        self.visitor.session.as_ref().map_or("", |session| &session.login_id)
+    }
+
+    /// Who is signed in, with a button that signs out and then shows `next`.
+    pub(super) fn who(&self, button: &str, next: &str) -> Markup {
+        html! {
+            div.who {
+                span { "Signed in as " bdi { (self.actor.account.user.name) } }
+                @if !self.login_id().is_empty() {
+                    (self.visitor.form(sign_in::OUT, html! { (widgets::hidden("next", next)) button.link { (button) } }))
+                }
+            }
+        }
+    }
+}

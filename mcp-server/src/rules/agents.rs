@@ -1,0 +1,143 @@
+//! Agents: who owns each, who may reach it, and which URLs name it.
+
+use std::collections::BTreeMap;
+
+use keyward_sdk::Surface;
+use url::Url;
+
+use super::accounts::LOCAL_USER;
+use crate::config::{Access, Config, DEFAULT_AGENT, Sites};
+use crate::store::{Account, Member, Organization};
+
+pub(crate) struct Agent {
+    pub(crate) id: String,
+    pub(crate) name: String,
+    /// An email, or `None` for the server's owner.
+    owner: Option<String>,
+    access: Access,
+    pub(crate) accepts_keys: bool,
+    pub(crate) tool_scopes: BTreeMap<String, Vec<String>>,
+    /// Each URL of its MCP endpoint, the usual one first. Empty if it has none.
+    pub(crate) mcp_urls: Vec<String>,
+    pub(crate) a2a_url: Option<String>,
+}
+
+impl Agent {
+    /// The slug of the organization that this agent belongs to.
+    pub(crate) fn organization(&self) -> Option<&str> {
+        match &self.access {
+            Access::Organization(slug) => Some(slug),
+            Access::Owner | Access::Everyone => None,
+        }
+    }
+
+    pub(crate) fn membership<'a>(
+        &self,
+        account: &'a Account,
+    ) -> Option<&'a (Member, Organization)> {
+        let slug = self.organization()?;
+        account.memberships.iter().find(|(_, organization)| organization.slug == slug)
+    }
+
+    fn names_as_owner(&self, account: &Account) -> bool {
+        let user = &account.user;
+        match &self.owner {
+            Some(email) => user.email_trusted && user.email.as_ref() == Some(email),
+            None => user.is_owner,
+        }
+    }
+
+    pub(crate) fn admits(&self, account: &Account) -> bool {
+        account.user.id == LOCAL_USER
+            || match self.access {
+                Access::Owner => self.names_as_owner(account),
+                Access::Everyone => true,
+                Access::Organization(_) => self.membership(account).is_some(),
+            }
+    }
+
+    pub(crate) fn admits_organization(&self, slug: &str) -> bool {
+        self.access == Access::Everyone || self.organization() == Some(slug)
+    }
+
+    /// An owner who has left the agent's organization owns it no longer.
+    pub(crate) fn is_owned_by(&self, account: &Account) -> bool {
+        account.user.id == LOCAL_USER || (self.names_as_owner(account) && self.admits(account))
+    }
+}
+
+/// What an RFC 8707 `resource` names.
+pub(crate) enum Target<'a> {
+    /// One agent, by the URL given in its exact spelling.
+    Agent(&'a Agent, &'a str),
+    /// This server, but no agent in particular.
+    Server,
+    Foreign,
+}
+
+pub(crate) struct Agents {
+    all: Vec<Agent>,
+    mcp_base: String,
+}
+
+impl Agents {
+    pub(crate) fn new(config: &Config, sites: &Sites) -> Self {
+        let (mcp, a2a) = (sites.url(Surface::Mcp), sites.url(Surface::A2a));
+        let all = config.agents.iter().map(|agent| {
+            let id = &agent.id;
+            let alias = (id == DEFAULT_AGENT).then(|| mcp.join("/mcp"));
+            let mcp_urls = alias.into_iter().chain([mcp.join(&format!("/{id}/mcp"))]);
+            Agent {
+                id: id.clone(),
+                name: agent.name.clone().unwrap_or_else(|| id.clone()),
+                owner: agent.owner.as_ref().map(|email| email.0.clone()),
+                access: match &agent.access {
+                    Access::Organization(slug) => {
+                        Access::Organization(slug.trim().to_ascii_lowercase())
+                    }
+                    other => other.clone(),
+                },
+                accepts_keys: agent.mcp_accepts_keys,
+                tool_scopes: agent
+                    .tool_scopes
+                    .iter()
+                    .map(|(tool, scopes)| (tool.clone(), scopes.names()))
+                    .collect(),
+                mcp_urls: mcp_urls.filter(|_| agent.serves_mcp()).collect(),
+                a2a_url: agent.a2a.as_ref().map(|_| a2a.join(&format!("/{id}"))),
+            }
+        });
+        Self { all: all.collect(), mcp_base: mcp.as_str().to_owned() }
+    }
+
+    pub(crate) fn get(&self, id: &str) -> Option<&Agent> {
+        self.all.iter().find(|agent| agent.id == id)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Agent> {
+        self.all.iter()
+    }
+
+    pub(crate) fn with_mcp(&self) -> impl Iterator<Item = &Agent> {
+        self.iter().filter(|agent| !agent.mcp_urls.is_empty())
+    }
+
+    /// Spellings of one URL name one resource: the case of scheme and host, a default port and a
+    /// trailing slash make no difference. Nor does a query, which the endpoint ignores too.
+    pub(crate) fn target(&self, resource: &str) -> Target<'_> {
+        let Ok(url) = Url::parse(resource) else { return Target::Foreign };
+        // RFC 8707 §2: no fragment.
+        if url.fragment().is_some() {
+            return Target::Foreign;
+        }
+        let spelled = url[..url::Position::AfterPath].trim_end_matches('/');
+        let named = self
+            .iter()
+            .find_map(|agent| Some((agent, agent.mcp_urls.iter().find(|url| *url == spelled)?)));
+        match named {
+            Some((agent, url)) => Target::Agent(agent, url),
+            None if spelled == self.mcp_base => Target::Server,
+            None => Target::Foreign,
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! OAuth clients: what their metadata may say, and registering them.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use url::Url;
+
+use super::{Core, Fault, redirects};
+use crate::store::{Client, ClientOrigin};
+use crate::{crypto, text};
+
+const MAX_REDIRECTS: usize = 32;
+
+/// How a client proves itself at the token endpoint.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum AuthMethod {
+    None,
+    ClientSecretBasic,
+    ClientSecretPost,
+    PrivateKeyJwt,
+}
+
+impl AuthMethod {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::None, Self::ClientSecretBasic, Self::ClientSecretPost, Self::PrivateKeyJwt];
+
+    fn parse(word: &Value) -> Option<Self> {
+        Self::deserialize(Value::from(word.as_str()?.trim().to_ascii_lowercase())).ok()
+    }
+
+    pub(crate) fn uses_secret(self) -> bool {
+        matches!(self, Self::ClientSecretBasic | Self::ClientSecretPost)
+    }
+}
+
+/// The part of a client's metadata that we act on. This is its stored form.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Metadata {
+    pub(crate) name: Option<String>,
+    pub(crate) redirect_uris: Vec<String>,
+    /// The methods that it may use, the preferred one first.
+    pub(crate) auth_methods: Vec<AuthMethod>,
+    pub(crate) jwks: Option<Value>,
+    pub(crate) jwks_uri: Option<String>,
+    /// The agents that the operator lets it reach with client credentials, and with which scopes.
+    pub(crate) agents: Vec<String>,
+    pub(crate) scope: String,
+}
+
+/// Why metadata was refused, by the error codes of RFC 7591 §3.2.2.
+pub(crate) enum BadMetadata {
+    Redirect(String),
+    Other(String),
+}
+
+impl BadMetadata {
+    pub(crate) fn into_message(self) -> String {
+        let (Self::Redirect(message) | Self::Other(message)) = self;
+        message
+    }
+}
+
+/// A member as a list. Clients write one value, or `null`, where the RFC has an array.
+fn list<'a>(json: &'a Value, member: &str) -> &'a [Value] {
+    match &json[member] {
+        Value::Array(items) => items,
+        Value::Null => &[],
+        single => std::slice::from_ref(single),
+    }
+}
+
+impl Metadata {
+    /// Reads what a stranger says about their client. Members and grant types that we do not use
+    /// are ignored, and nothing here can ask for client credentials.
+    pub(crate) fn read(json: &Value, origin: ClientOrigin) -> Result<Self, BadMetadata> {
+        let other = |problem: &str| BadMetadata::Other(problem.to_owned());
+        if !json.is_object() {
+            return Err(other("the metadata must be a JSON object"));
+        }
+        let grants = list(json, "grant_types");
+        if !grants.is_empty() && !grants.iter().any(|grant| grant == "authorization_code") {
+            return Err(other(
+                "grant_types must include authorization_code: only the operator registers other clients",
+            ));
+        }
+        let name = match &json["client_name"] {
+            Value::Null => None,
+            Value::String(name) => Some(text::tame(name, 100)).filter(|name| !name.is_empty()),
+            _ => return Err(other("client_name must be a string")),
+        };
+        let metadata = Self {
+            name,
+            redirect_uris: redirect_uris(list(json, "redirect_uris"))?,
+            auth_methods: auth_methods(json, origin).map_err(other)?,
+            ..Self::default()
+        };
+        metadata.with_keys(json).map_err(other)
+    }
+
+    /// Adds the public keys of a `private_key_jwt` client.
+    pub(crate) fn with_keys(mut self, json: &Value) -> Result<Self, &'static str> {
+        if !self.auth_methods.contains(&AuthMethod::PrivateKeyJwt) {
+            return Ok(self);
+        }
+        match (&json["jwks"], &json["jwks_uri"]) {
+            (Value::Null, Value::String(uri))
+                if Url::parse(uri).is_ok_and(|url| url.scheme() == "https") =>
+            {
+                self.jwks_uri = Some(uri.clone());
+            }
+            (set, Value::Null) if !list(set, "keys").is_empty() => {
+                if list(set, "keys")
+                    .iter()
+                    .any(|key| key.get("d").is_some() || key.get("k").is_some())
+                {
+                    return Err("jwks holds a private or shared key: send only public keys");
+                }
+                self.jwks = Some(set.clone());
+            }
+            (Value::Null, Value::Null)
+                if self.auth_methods.len() > 1
+                    && self.auth_methods[0] != AuthMethod::PrivateKeyJwt =>
+            {
+                self.auth_methods.retain(|method| *method != AuthMethod::PrivateKeyJwt);
+            }
+            _ => return Err("private_key_jwt needs either jwks or an https jwks_uri"),
+        }
+        Ok(self)
+    }
+}
+
+pub(crate) fn redirect_uris(listed: &[Value]) -> Result<Vec<String>, BadMetadata> {
+    if !(1..=MAX_REDIRECTS).contains(&listed.len()) {
+        return Err(BadMetadata::Redirect(format!(
+            "redirect_uris must list from 1 to {MAX_REDIRECTS} URIs"
+        )));
+    }
+    let check = |uri: &Value| {
+        let uri = uri.as_str().ok_or("redirect_uris must hold only strings".to_owned())?.trim();
+        let problem = match redirects::parse(uri) {
+            Ok(_) if redirects::matches(uri, uri) => return Ok(uri.to_owned()),
+            Ok(_) => "is not written in its plain form",
+            Err(problem) => problem,
+        };
+        Err(format!("the redirect URI {} {problem}", text::tame(uri, 100)))
+    };
+    listed.iter().map(check).collect::<Result<_, _>>().map_err(BadMetadata::Redirect)
+}
+
+fn auth_methods(json: &Value, origin: ClientOrigin) -> Result<Vec<AuthMethod>, &'static str> {
+    let preferred = list(json, "token_endpoint_auth_method");
+    let offered = list(json, "token_endpoint_auth_methods_supported");
+    let is_document = origin == ClientOrigin::Document;
+    if preferred.is_empty() && offered.is_empty() {
+        // RFC 7591 §2. A document has no way to receive a secret.
+        return Ok(vec![if is_document {
+            AuthMethod::None
+        } else {
+            AuthMethod::ClientSecretBasic
+        }]);
+    }
+    if is_document && preferred.iter().filter_map(AuthMethod::parse).any(AuthMethod::uses_secret) {
+        return Err("a metadata document cannot use a client secret");
+    }
+    let mut methods = Vec::new();
+    for method in preferred.iter().chain(offered).filter_map(AuthMethod::parse) {
+        // A registration is answered with one method. A document's author never hears our choice,
+        // and so may use any that it lists.
+        let usable = if is_document { !method.uses_secret() } else { methods.is_empty() };
+        if usable && !methods.contains(&method) {
+            methods.push(method);
+        }
+    }
+    if methods.is_empty() {
+        return Err(
+            "token_endpoint_auth_method must be none, client_secret_basic, client_secret_post or private_key_jwt",
+        );
+    }
+    Ok(methods)
+}
+
+/// A client that we know.
+#[derive(Clone)]
+pub(crate) struct Registered {
+    pub(crate) id: String,
+    pub(crate) origin: ClientOrigin,
+    pub(crate) metadata: Metadata,
+    pub(crate) secret_hash: Option<Vec<u8>>,
+    /// Whether the operator registered it, or someone has signed in with it.
+    pub(crate) confirmed: bool,
+}
+
+impl Registered {
+    pub(crate) fn from_row(row: &Client) -> Result<Self, Fault> {
+        let metadata = serde_json::from_str(&row.metadata)
+            .map_err(|_| Fault::Unavailable("a stored client is damaged".to_owned()))?;
+        let confirmed = row.confirmed_at.is_some();
+        Ok(Self {
+            id: row.id.clone(),
+            origin: row.origin,
+            metadata,
+            secret_hash: row.secret_hash.clone(),
+            confirmed,
+        })
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.metadata.name.as_deref().unwrap_or("Unnamed app")
+    }
+
+    /// The host that published this client's metadata.
+    pub(crate) fn verified_host(&self) -> Option<String> {
+        let url = Url::parse(&self.id).ok().filter(|_| self.origin == ClientOrigin::Document)?;
+        Some(url[url::Position::BeforeHost..url::Position::AfterPort].to_owned())
+    }
+
+    /// Its name, with how far that can be trusted.
+    pub(crate) fn label(&self) -> String {
+        match self.verified_host() {
+            Some(host) => format!("{} ({host})", self.name()),
+            None if self.origin == ClientOrigin::Operator => self.name().to_owned(),
+            None => format!("{} (unverified)", self.name()),
+        }
+    }
+}
+
+pub(crate) fn row(
+    core: &Core,
+    id: String,
+    origin: ClientOrigin,
+    metadata: &Metadata,
+) -> Result<Client, Fault> {
+    let metadata =
+        serde_json::to_string(metadata).map_err(|error| Fault::Unavailable(error.to_string()))?;
+    let now = core.now();
+    let confirmed_at = (origin == ClientOrigin::Operator).then_some(now);
+    Ok(Client {
+        id,
+        origin,
+        metadata,
+        secret_hash: None,
+        etag: None,
+        fresh_until: None,
+        updated_at: now,
+        confirmed_at,
+    })
+}
+
+/// A new client's row, and its secret if it uses one.
+fn issue(
+    core: &Core,
+    origin: ClientOrigin,
+    metadata: &Metadata,
+) -> Result<(Client, Option<String>), Fault> {
+    let needs_secret = metadata.auth_methods.iter().any(|method| method.uses_secret());
+    let secret = needs_secret.then(|| crypto::new_secret("kws_")).transpose()?;
+    let secret_hash = secret.as_ref().map(|secret| crypto::sha256(secret).to_vec());
+    Ok((Client { secret_hash, ..row(core, crypto::new_id("cli")?, origin, metadata)? }, secret))
+}
+
+pub(crate) async fn register(
+    core: &Core,
+    metadata: &Metadata,
+) -> Result<(Client, Option<String>), Fault> {
+    let (client, secret) = issue(core, ClientOrigin::Dynamic, metadata)?;
+    core.store.put_client(&client).await?;
+    Ok((client, secret))
+}
+
+/// What only the operator's commands do.
+#[cfg(feature = "cli")]
+pub(crate) mod operator {
+    use super::{Client, ClientOrigin, Core, Fault, Metadata, issue};
+    use crate::rules::audit;
+    use crate::store::StoreError;
+
+    pub(crate) async fn add(
+        core: &Core,
+        metadata: &Metadata,
+    ) -> Result<(Client, Option<String>), Fault> {
+        let (client, secret) = issue(core, ClientOrigin::Operator, metadata)?;
+        let entry = audit::entry(core, "client_added", &client.id)?
+            .detail(metadata.name.clone().unwrap_or_default());
+        core.store.add_client(&client, &entry).await?;
+        Ok((client, secret))
+    }
+
+    pub(crate) async fn remove(core: &Core, id: &str) -> Result<(), Fault> {
+        match core.store.remove_client(id, &audit::entry(core, "client_removed", id)?).await {
+            Err(StoreError::Unmet(_)) => Err(Fault::NotFound("client")),
+            outcome => Ok(outcome?),
+        }
+    }
+}

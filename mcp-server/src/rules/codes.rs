@@ -1,0 +1,229 @@
+//! From a person's consent, through an authorization code, to a grant; and grants to clients alone.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::agents::Agent;
+use super::clients::Registered;
+use super::grants::{self, Live};
+use super::tokens::Tokens;
+use super::{Actor, Core, Fault, accounts, audit};
+use crate::clock::{MINUTE, Millis, SECOND};
+use crate::crypto;
+use crate::store::{Code, Grant, GrantKind, StoreError, Unmet};
+
+const CODE_TTL: Millis = 120 * SECOND;
+/// How long a consent page stays answerable.
+pub(crate) const REQUEST_TTL: Millis = 30 * MINUTE;
+const WAITING_PER_USER: i64 = 200;
+
+/// A validated authorization request. It waits in the consent form, sealed, and so costs the
+/// server nothing and can be answered on any node.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Request {
+    pub(crate) nonce: String,
+    pub(crate) client_id: String,
+    pub(crate) client_name: String,
+    pub(crate) redirect_uri: String,
+    pub(crate) state: Option<String>,
+    pub(crate) challenge: String,
+    pub(crate) scope: String,
+    /// The URL of the agent that the client named, if it named one.
+    pub(crate) resource: Option<String>,
+}
+
+/// One request has one code, however often its form is posted.
+fn code_for(tokens: &Tokens, actor: &Actor, request: &Request) -> String {
+    format!("kwa_{}", tokens.secret.tag("code", &[request.nonce.as_bytes(), actor.id().as_bytes()]))
+}
+
+fn row(core: &Core, code: &str, actor: &Actor, request: &Request) -> Code {
+    Code {
+        hash: crypto::sha256(code).to_vec(),
+        user_id: actor.id().to_owned(),
+        client_id: request.client_id.clone(),
+        redirect_uri: request.redirect_uri.clone(),
+        challenge: request.challenge.clone(),
+        agent_id: String::new(),
+        resource: String::new(),
+        scope: request.scope.clone(),
+        expires_at: core.now() + CODE_TTL,
+        spent_at: None,
+        grant_id: None,
+    }
+}
+
+/// The code for an approved request, or `None` if an earlier answer to it has run its course.
+pub(crate) async fn approve(
+    core: &Core,
+    tokens: &Tokens,
+    actor: &Actor,
+    request: &Request,
+    (agent, resource): (&Agent, &str),
+) -> Result<Option<String>, Fault> {
+    if !agent.admits(&actor.account) {
+        return Err(Fault::NotFound("agent"));
+    }
+    let code = code_for(tokens, actor, request);
+    let row = Code {
+        agent_id: agent.id.clone(),
+        resource: resource.to_owned(),
+        ..row(core, &code, actor, request)
+    };
+    let entry = audit::entry(core, "consent_given", &request.client_id)?
+        .by(actor)
+        .within(agent.membership(&actor.account).map(|(_, organization)| organization.id.as_str()))
+        .detail(format!("{} may use {} ({})", request.client_name, agent.id, request.scope));
+    match core.store.add_code(&row, WAITING_PER_USER, &entry).await {
+        Ok(()) => Ok(Some(code)),
+        Err(StoreError::Unmet(Unmet::Taken)) => {
+            let first = core.store.code(&row.hash).await?;
+            let usable = |first: Code| {
+                first.spent_at.is_none()
+                    && core.now() < first.expires_at
+                    && first.agent_id == agent.id
+            };
+            Ok(first.is_some_and(usable).then_some(code))
+        }
+        Err(StoreError::Unmet(Unmet::Full)) => {
+            Err(Fault::Limited { what: "unfinished sign-ins", retry_after: CODE_TTL / SECOND })
+        }
+        Err(StoreError::Unmet(_)) => Err(Fault::Forbidden("your access has ended")),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Records a denial as a spent code, so that the same form cannot be approved afterwards.
+pub(crate) async fn deny(
+    core: &Core,
+    tokens: &Tokens,
+    actor: &Actor,
+    request: &Request,
+) -> Result<(), Fault> {
+    let row = Code {
+        spent_at: Some(core.now()),
+        ..row(core, &code_for(tokens, actor, request), actor, request)
+    };
+    let entry = audit::entry(core, "consent_denied", &request.client_id)?
+        .by(actor)
+        .detail(&request.client_name);
+    match core.store.add_code(&row, i64::MAX, &entry).await {
+        Ok(()) | Err(StoreError::Unmet(_)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// A code whose client and PKCE verifier have been checked. Only this can be redeemed.
+pub(crate) struct Proven(Code);
+
+impl Proven {
+    pub(crate) async fn check(
+        core: &Core,
+        code: &str,
+        client_id: &str,
+        verifier: &str,
+        redirect_uri: Option<&str>,
+    ) -> Result<Self, Fault> {
+        let code = core
+            .store
+            .code(&crypto::sha256(code))
+            .await?
+            .ok_or(Fault::Dead("the code is not one of this server's"))?;
+        // RFC 6749 §4.1.3.
+        if code.client_id != client_id {
+            return Err(Fault::Dead("the code was issued to another client"));
+        }
+        // RFC 7636 §4.6.
+        if !crypto::same(crypto::base64url(crypto::sha256(verifier)), &code.challenge) {
+            return Err(Fault::Dead("code_verifier does not match the code_challenge"));
+        }
+        // OAuth 2.1 §10.2: optional now that PKCE binds the code, but checked when sent.
+        if redirect_uri.is_some_and(|uri| !super::redirects::same(uri, &code.redirect_uri)) {
+            return Err(Fault::Dead("redirect_uri is not the one of the authorization request"));
+        }
+        Ok(Self(code))
+    }
+
+    pub(crate) fn agent_id(&self) -> &str {
+        &self.0.agent_id
+    }
+
+    pub(crate) async fn redeem(
+        self,
+        core: &Core,
+        client: &Registered,
+        confidential: bool,
+        address: Option<IpAddr>,
+    ) -> Result<Live, Fault> {
+        let code = self.0;
+        if code.spent_at.is_some() {
+            return Err(replayed(core, &code.hash, address).await?);
+        }
+        if core.now() >= code.expires_at {
+            return Err(Fault::Dead("the code has expired: it lasts 120 seconds"));
+        }
+        let account = accounts::active(core, core.store.account(&code.user_id).await?)?;
+        let membership =
+            core.agents.get(&code.agent_id).and_then(|agent| agent.membership(&account));
+        let grant = Grant {
+            user_id: Some(code.user_id.clone()),
+            client_id: Some(client.id.clone()),
+            confidential,
+            agent_id: Some(code.agent_id.clone()),
+            organization_id: membership.map(|(_, organization)| organization.id.clone()),
+            resource: code.resource.clone(),
+            scope: code.scope.clone(),
+            ..grants::blank(
+                core,
+                GrantKind::Consent,
+                &client.label(),
+                core.config.tokens.refresh_ttl.0,
+            )?
+        };
+        let live = grants::standing(core, grant, Some(account))?;
+        match core.store.spend_code(&code, &live.grant).await {
+            Ok(()) => Ok(live),
+            Err(StoreError::Unmet(Unmet::Taken)) => Err(replayed(core, &code.hash, address).await?),
+            Err(StoreError::Unmet(_)) => {
+                Err(Fault::Dead("the access that the code stood for has ended"))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// OAuth 2.1 §4.1.3: a second valid use of a code revokes what the first one issued.
+async fn replayed(core: &Core, hash: &[u8], address: Option<IpAddr>) -> Result<Fault, Fault> {
+    if let Some(id) = core.store.code(hash).await?.and_then(|code| code.grant_id)
+        && let Some((grant, _)) = core.store.grant(&id).await?
+    {
+        grants::revoke(core, &grant, "code_reused", address).await?;
+    }
+    Ok(Fault::Dead("the code was already used, and anything issued for it is revoked"))
+}
+
+/// The grant behind one client-credentials token. It has no refresh token.
+pub(crate) async fn grant_to_client(
+    core: &Core,
+    client: &Registered,
+    (agent, resource): (&Agent, &str),
+    scope: String,
+    address: Option<IpAddr>,
+) -> Result<Live, Fault> {
+    let grant = Grant {
+        client_id: Some(client.id.clone()),
+        confidential: true,
+        agent_id: Some(agent.id.clone()),
+        resource: resource.to_owned(),
+        scope,
+        ..grants::blank(core, GrantKind::Client, &client.label(), core.config.tokens.access_ttl.0)?
+    };
+    let entry =
+        audit::entry(core, "client_signed_in", &client.id)?.at_address(address).detail(&agent.id);
+    match core.store.add_client_grant(&grant, &entry).await {
+        Ok(()) => Ok(Live { grant, account: None }),
+        Err(StoreError::Unmet(_)) => Err(Fault::Dead("the client has been removed")),
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,233 @@
+//! Logins and OAuth grants: starting, refreshing and revoking them. Both use this one mechanism.
+
+use std::net::IpAddr;
+
+use super::rotation::{self, Verdict};
+use super::tokens::Tokens;
+use super::{Actor, Core, Fault, accounts, audit, limiter};
+use crate::clock::Millis;
+use crate::crypto::{self, SecretKey};
+use crate::store::{Account, Grant, GrantKind, StoreError, Unmet, User};
+use crate::text;
+
+const TOKEN_PREFIX: &str = "kwr_";
+const ID_PREFIX: &str = "grt";
+
+/// A grant that is live, and the account behind it. A client acting for itself has none.
+pub(crate) struct Live {
+    pub(crate) grant: Grant,
+    pub(crate) account: Option<Account>,
+}
+
+pub(super) fn blank(
+    core: &Core,
+    kind: GrantKind,
+    label: &str,
+    ttl: Millis,
+) -> Result<Grant, Fault> {
+    let now = core.now();
+    Ok(Grant {
+        id: crypto::new_id(ID_PREFIX)?,
+        kind,
+        user_id: None,
+        label: text::tame(label, 200),
+        client_id: None,
+        confidential: false,
+        agent_id: None,
+        organization_id: None,
+        resource: String::new(),
+        scope: String::new(),
+        salt: crypto::random::<16>()?.to_vec(),
+        generation: 0,
+        retirements: Vec::new(),
+        created_at: now,
+        last_used_at: now,
+        expires_at: now + ttl,
+        revoked_at: None,
+    })
+}
+
+/// The refresh token, or session cookie, of one generation. It is derived rather than stored, so
+/// that the current one can be given again and the database holds nothing that works without the
+/// secret key.
+fn derive(secret: &SecretKey, grant: &Grant, generation: i64) -> String {
+    let tag = secret.tag("grant", &[grant.id.as_bytes(), &grant.salt, &generation.to_be_bytes()]);
+    format!(
+        "{TOKEN_PREFIX}{}_{generation}_{tag}",
+        grant.id.trim_start_matches(ID_PREFIX).trim_start_matches('_')
+    )
+}
+
+pub(crate) fn current_token(tokens: &Tokens, grant: &Grant) -> String {
+    derive(&tokens.secret, grant, grant.generation)
+}
+
+pub(crate) fn is_refresh_token(text: &str) -> bool {
+    text.starts_with(TOKEN_PREFIX)
+}
+
+/// A token that we made, of any generation, and its grant in whatever state that is.
+pub(crate) struct Presented {
+    pub(crate) grant: Grant,
+    account: Option<Account>,
+    generation: i64,
+}
+
+impl Presented {
+    pub(crate) async fn find(core: &Core, tokens: &Tokens, token: &str) -> Result<Self, Fault> {
+        const UNKNOWN: Fault = Fault::Dead("the refresh token is not one of this server's");
+        let mut parts = token.strip_prefix(TOKEN_PREFIX).ok_or(UNKNOWN)?.splitn(3, '_');
+        let id = parts.next().filter(|id| id.len() == 32).ok_or(UNKNOWN)?;
+        let generation = parts.next().and_then(|number| number.parse().ok()).ok_or(UNKNOWN)?;
+        let (grant, account) =
+            core.store.grant(&format!("{ID_PREFIX}_{id}")).await?.ok_or(UNKNOWN)?;
+        if !crypto::same(token, derive(&tokens.secret, &grant, generation)) {
+            return Err(UNKNOWN);
+        }
+        Ok(Self { grant, account, generation })
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        self.generation >= self.grant.generation
+    }
+
+    pub(crate) fn live(self, core: &Core) -> Result<Live, Fault> {
+        if core.now() >= self.grant.expires_at {
+            return Err(Fault::Dead("the refresh token has expired: sign in again"));
+        }
+        standing(core, self.grant, self.account)
+    }
+}
+
+/// Whether a grant still gives access: not revoked, its user active and still admitted to its agent.
+pub(crate) fn standing(core: &Core, grant: Grant, account: Option<Account>) -> Result<Live, Fault> {
+    if grant.revoked_at.is_some() {
+        return Err(Fault::Dead("this access was revoked: sign in again"));
+    }
+    let account = grant.user_id.as_ref().map(|_| accounts::active(core, account)).transpose()?;
+    if let Some(agent_id) = &grant.agent_id {
+        let agent = core.agents.get(agent_id).ok_or(Fault::Dead("the agent no longer exists"))?;
+        if account.as_ref().is_some_and(|account| !agent.admits(account)) {
+            return Err(Fault::Dead("the account may no longer reach this agent"));
+        }
+    }
+    Ok(Live { grant, account })
+}
+
+/// Where a sign-in came from, and how the person proved who they are.
+pub(crate) struct Arrival<'a> {
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) user_agent: &'a str,
+    pub(crate) method: &'static str,
+}
+
+/// Starts a login or a browser session for a user who has just proved who they are.
+pub(crate) async fn sign_in(
+    core: &Core,
+    kind: GrantKind,
+    user: &User,
+    arrival: Arrival<'_>,
+) -> Result<Grant, Fault> {
+    let lifetimes = &core.config.tokens;
+    let ttl =
+        if kind == GrantKind::Browser { lifetimes.browser_ttl.0 } else { lifetimes.refresh_ttl.0 };
+    let grant =
+        Grant { user_id: Some(user.id.clone()), ..blank(core, kind, arrival.user_agent, ttl)? };
+    let entry = audit::entry(core, "signed_in", &grant.id)?
+        .about(Some(&user.id))
+        .at_address(arrival.address);
+    let network = arrival.address.map(|address| limiter::network(Some(address)));
+    match core
+        .store
+        .add_login(&grant, user, network.as_deref(), &entry.detail(arrival.method))
+        .await
+    {
+        Ok(()) => Ok(grant),
+        Err(StoreError::Unmet(Unmet::Gone)) => Err(Fault::LoginRejected),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Rotates a refresh token. The caller has already checked that it may be used by this client, on
+/// this surface.
+pub(crate) async fn refresh(
+    core: &Core,
+    mut presented: Presented,
+    address: Option<IpAddr>,
+) -> Result<Live, Fault> {
+    let lifetimes = &core.config.tokens;
+    loop {
+        let (now, generation) = (core.now(), presented.generation);
+        let Live { grant, account } = presented.live(core)?;
+        match rotation::judge(
+            grant.generation,
+            &grant.retirements,
+            generation,
+            now,
+            lifetimes.refresh_grace.0,
+        ) {
+            Verdict::Repeat => return Ok(Live { grant, account }),
+            // RFC 9700 §4.14.2: we cannot tell the thief from the client, so both lose.
+            Verdict::Reuse => {
+                revoke(core, &grant, "refresh_token_reused", address).await?;
+                return Err(Fault::Dead(
+                    "the refresh token was already used, so this access was revoked: sign in again",
+                ));
+            }
+            Verdict::Rotate(retirements) => {
+                let from = grant.generation;
+                let expires_at = now + lifetimes.refresh_ttl.0;
+                let rotated = Grant {
+                    generation: generation + 1,
+                    retirements,
+                    last_used_at: now,
+                    expires_at,
+                    ..grant
+                };
+                match core.store.rotate_grant(&rotated, from).await {
+                    Ok(()) => return Ok(Live { grant: rotated, account }),
+                    // Another request rotated or revoked it first. Judge again by what that left.
+                    Err(StoreError::Unmet(_)) => {
+                        let (grant, account) = core
+                            .store
+                            .grant(&rotated.id)
+                            .await?
+                            .ok_or(Fault::Dead("this access has ended"))?;
+                        presented = Presented { grant, account, generation };
+                    }
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+    }
+}
+
+/// Ends a grant with all its tokens, and records why. Ending it twice is not an error.
+pub(crate) async fn revoke(
+    core: &Core,
+    grant: &Grant,
+    event: &'static str,
+    address: Option<IpAddr>,
+) -> Result<(), Fault> {
+    let entry = audit::entry(core, event, &grant.id)?
+        .about(grant.user_id.as_deref())
+        .within(grant.organization_id.as_deref())
+        .at_address(address)
+        .detail(&grant.label);
+    match core.revocations.around(&grant.id, core.store.revoke_grant(&grant.id, &entry)).await {
+        Ok(()) | Err(StoreError::Unmet(Unmet::Gone)) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Ends one of the actor's own logins or connected apps.
+pub(crate) async fn revoke_own(core: &Core, actor: &Actor, id: &str) -> Result<(), Fault> {
+    let found = core
+        .store
+        .grant(id)
+        .await?
+        .filter(|(grant, _)| grant.user_id.as_deref() == Some(actor.id()));
+    let (grant, _) = found.ok_or(Fault::NotFound("login or app"))?;
+    let event = if grant.kind == GrantKind::Consent { "grant_revoked" } else { "signed_out" };
+    revoke(core, &grant, event, actor.address).await
+}

@@ -1,0 +1,148 @@
+//! The rules about accounts, keys, grants and tokens. Nothing here knows HTTP or SQL.
+
+pub(crate) mod accounts;
+pub(crate) mod agents;
+pub(crate) mod audit;
+pub(crate) mod clients;
+pub(crate) mod codes;
+pub(crate) mod grants;
+pub(crate) mod invitations;
+pub(crate) mod keys;
+pub(crate) mod limiter;
+pub(crate) mod organizations;
+pub(crate) mod passwords;
+pub(crate) mod redirects;
+pub(crate) mod revocations;
+mod rotation;
+pub(crate) mod scopes;
+pub(crate) mod secret_key;
+mod signing;
+pub(crate) mod tokens;
+pub(crate) mod usage;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::clock::{self, Clock, Millis};
+use crate::config::{Config, Secret, Sites};
+use crate::crypto::CryptoError;
+use crate::store::{Account, Location, Store, StoreError};
+use crate::{Error, text};
+
+/// What every rule needs. It holds no secret, so the operator's commands run without one.
+pub(crate) struct Core {
+    pub(crate) config: Config,
+    pub(crate) sites: Sites,
+    pub(crate) store: Store,
+    pub(crate) agents: Arc<agents::Agents>,
+    pub(crate) scopes: Arc<scopes::Scopes>,
+    pub(crate) key_forms: keys::KeyForms,
+    pub(crate) limiter: limiter::Limiter,
+    pub(crate) refusal_lines: limiter::LogBudget,
+    pub(crate) revocations: revocations::Revocations,
+    pub(crate) usage: usage::Usage,
+    hasher: passwords::Hasher,
+    clock: Arc<dyn Clock>,
+}
+
+impl Core {
+    pub(crate) async fn open(config: Config, clock: Arc<dyn Clock>) -> Result<Self, Error> {
+        let sites = Sites::resolve(&config).map_err(Error::Config)?;
+        let scopes = scopes::Scopes::new(&config).map_err(Error::Config)?;
+        let key_forms = keys::KeyForms::new(&config).map_err(Error::Config)?;
+        let store = Store::open(&location(&config)?).await?;
+        Ok(Self {
+            agents: Arc::new(agents::Agents::new(&config, &sites)),
+            scopes: Arc::new(scopes),
+            limiter: limiter::Limiter::default(),
+            refusal_lines: limiter::LogBudget::default(),
+            revocations: revocations::Revocations::default(),
+            usage: usage::Usage::default(),
+            hasher: passwords::Hasher::default(),
+            config,
+            sites,
+            store,
+            key_forms,
+            clock,
+        })
+    }
+
+    pub(crate) fn now(&self) -> Millis {
+        clock::millis(self.clock.now())
+    }
+}
+
+pub(crate) fn location(config: &Config) -> Result<Location, Error> {
+    let database =
+        config.database.as_ref().map(Secret::reveal).transpose().map_err(Error::Config)?;
+    Location::new(database.as_deref(), config.data_dir())
+}
+
+/// A signed-in person who is asking for something, and from where.
+pub(crate) struct Actor {
+    pub(crate) account: Account,
+    pub(crate) address: Option<IpAddr>,
+}
+
+impl Actor {
+    pub(crate) fn id(&self) -> &str {
+        &self.account.user.id
+    }
+}
+
+/// Why a rule said no. Each text is fit to show to the caller, except that of `Unavailable`.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0} is required")]
+    Missing(&'static str),
+    #[error("no such {0}")]
+    NotFound(&'static str),
+    #[error("{0}")]
+    Forbidden(&'static str),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("the email or the password is wrong")]
+    LoginRejected,
+    /// A credential that will never work again.
+    #[error("{0}")]
+    Dead(&'static str),
+    #[error("too many {what}: try again in {retry_after} s")]
+    Limited { what: &'static str, retry_after: i64 },
+    /// Our own trouble. It must never be reported as a bad credential.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<CryptoError> for Fault {
+    fn from(error: CryptoError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Unavailable(cause) => Self::Database(cause),
+            refused => Self::Refused(refused.to_string()),
+        }
+    }
+}
+
+/// The required name of a key, an organization or a service account.
+fn name(value: &str) -> Result<String, Fault> {
+    let name = text::one_line("name", value, 200).map_err(Fault::Invalid)?;
+    if name.is_empty() { Err(Fault::Missing("name")) } else { Ok(name) }
+}
+
+fn description(value: &str) -> Result<String, Fault> {
+    let words = value.split_whitespace().collect::<Vec<_>>().join(" ");
+    text::one_line("description", &words, 1000).map_err(Fault::Invalid)
+}

@@ -1,0 +1,170 @@
+//! Passwords: Argon2id off the async threads, and limits on guessing.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use argon2::Argon2;
+use argon2::password_hash::phc::PasswordHash;
+use argon2::password_hash::{PasswordHasher, PasswordVerifier};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::limiter::{self, Bucket, Quota};
+use super::{Core, Fault, audit};
+use crate::clock::MINUTE;
+use crate::store::Account;
+use crate::text;
+
+pub(crate) const MIN_CHARACTERS: usize = 8;
+const MAX_BYTES: usize = 1024;
+/// Sign-ins that may wait for their turn to hash.
+const QUEUE: usize = 256;
+
+const fn failures(limit: i64, what: &'static str) -> Quota {
+    Quota { limit, window: 15 * MINUTE, what }
+}
+const FROM_ONE_PLACE: Quota = failures(10, "wrong passwords");
+const FROM_ONE_ADDRESS: Quota = failures(100, "failed sign-ins from this address");
+const FROM_STRANGERS: Quota = failures(100, "failed sign-ins to this account from new places");
+
+/// Each hash takes 19 MiB and a whole core, so only a few run at once and the queue is bounded.
+pub(super) struct Hasher {
+    running: Arc<Semaphore>,
+    waiting: Semaphore,
+}
+
+impl Default for Hasher {
+    fn default() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            running: Arc::new(Semaphore::new((cores / 2).clamp(1, 4))),
+            waiting: Semaphore::new(QUEUE),
+        }
+    }
+}
+
+struct Turn(OwnedSemaphorePermit);
+
+impl Hasher {
+    async fn turn(&self) -> Result<Turn, Fault> {
+        let busy = || Fault::Unavailable("too many passwords are waiting to be checked".to_owned());
+        let _place = self.waiting.try_acquire().map_err(|_| busy())?;
+        Arc::clone(&self.running).acquire_owned().await.map(Turn).map_err(|_| busy())
+    }
+}
+
+impl Turn {
+    /// The turn ends when the work does, even if the caller has gone.
+    async fn run<T: Send + 'static>(
+        self,
+        work: impl FnOnce() -> Option<T> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let done = tokio::task::spawn_blocking(move || {
+            let _permit = self.0;
+            work()
+        });
+        done.await
+            .ok()
+            .flatten()
+            .ok_or_else(|| Fault::Unavailable("password hashing failed".to_owned()))
+    }
+}
+
+/// Checks a new password against the rules and hashes it.
+pub(super) async fn hash_new(core: &Core, password: &SecretString) -> Result<String, Fault> {
+    let typed = password.expose_secret();
+    if typed.chars().count() < MIN_CHARACTERS {
+        return Err(Fault::Invalid(format!(
+            "the password must have at least {MIN_CHARACTERS} characters"
+        )));
+    }
+    check_length(typed)?;
+    let password = password.clone();
+    let hash = move || {
+        Some(Argon2::default().hash_password(password.expose_secret().as_bytes()).ok()?.to_string())
+    };
+    core.hasher.turn().await?.run(hash).await
+}
+
+fn check_length(password: &str) -> Result<(), Fault> {
+    if password.len() > MAX_BYTES {
+        return Err(Fault::Invalid(format!("the password is longer than {MAX_BYTES} bytes")));
+    }
+    Ok(())
+}
+
+/// Takes as long without a hash as with one, so that the time does not tell which emails exist.
+fn matches(password: &SecretString, stored: Option<&str>) -> Option<bool> {
+    let password = password.expose_secret().as_bytes();
+    match stored {
+        Some(hash) => Some(
+            Argon2::default().verify_password(password, &PasswordHash::new(hash).ok()?).is_ok(),
+        ),
+        None => Argon2::default().hash_password(password).ok().map(|_| false),
+    }
+}
+
+pub(crate) struct Attempt<'a> {
+    pub(crate) email: &'a str,
+    pub(crate) password: &'a SecretString,
+    pub(crate) address: Option<IpAddr>,
+    /// Identifies a browser or login that has proved it was signed in to this account before.
+    pub(crate) device: Option<&'a str>,
+}
+
+/// Strangers share one allowance for each account. A device or address that has signed in before
+/// has its own, so that strangers cannot lock the owner out.
+async fn buckets(core: &Core, email: &str, attempt: &Attempt<'_>) -> Result<Vec<Bucket>, Fault> {
+    let network = limiter::network(attempt.address);
+    let place = attempt.device.unwrap_or(&network);
+    let mut buckets = Vec::new();
+    if attempt.device.is_none() && !core.store.is_known_address(email, &network).await? {
+        if attempt.address.is_some() {
+            let address = core.limiter.bucket(FROM_ONE_ADDRESS, &[&network]);
+            // Checked before other buckets are made, so that one address cannot crowd them out.
+            address.peek(core)?;
+            buckets.push(address);
+        }
+        buckets.push(core.limiter.bucket(FROM_STRANGERS, &[email]));
+    }
+    buckets.insert(0, core.limiter.bucket(FROM_ONE_PLACE, &[email, place]));
+    Ok(buckets)
+}
+
+/// The account that this email and password open. An unknown email, a disabled account and a wrong
+/// password do the same work and get the same answer.
+pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account, Fault> {
+    if !core.config.accounts.passwords {
+        return Err(Fault::Forbidden("this server does not use passwords"));
+    }
+    check_length(attempt.password.expose_secret())?;
+    let email = text::email(attempt.email).map_err(|_| Fault::LoginRejected)?;
+    let buckets = buckets(core, &email, &attempt).await?;
+    buckets.iter().try_for_each(|bucket| bucket.peek(core))?;
+
+    // Counted before hashing, so that guesses made in parallel cannot overshoot.
+    let turn = core.hasher.turn().await?;
+    let account = core.store.account_by_email(&email).await?;
+    for bucket in &buckets {
+        bucket.take(core).await?;
+    }
+    let user = account.as_ref().map(|account| &account.user);
+    let stored =
+        user.filter(|user| user.disabled_at.is_none()).and_then(|user| user.password_hash.clone());
+    let password = attempt.password.clone();
+    let right = turn.run(move || matches(&password, stored.as_deref())).await?;
+
+    // An unknown email is not recorded: people type passwords into that field.
+    let user_id = user.map(|user| user.id.clone());
+    match account {
+        Some(account) if right => {
+            buckets.iter().for_each(|bucket| bucket.window.refund());
+            Ok(account)
+        }
+        _ => {
+            let entry = audit::entry(core, "sign_in_failed", "")?.about(user_id.as_deref());
+            core.store.record(&entry.at_address(attempt.address)).await?;
+            Err(Fault::LoginRejected)
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Issuing and verifying our own JWTs, with signing keys that all nodes share and can rotate.
+
+use std::sync::Arc;
+
+use jsonwebtoken::{Header, Validation};
+use parking_lot::RwLock;
+use secrecy::SecretString;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::grants::Live;
+pub(crate) use super::signing::Purpose;
+use super::signing::{self, Generation};
+use super::{Core, Fault, audit, secret_key};
+use crate::Error;
+use crate::clock::{MINUTE, Millis, SECOND};
+use crate::crypto::{self, SecretKey};
+use crate::store::{Grant, GrantKind, SigningKey, StoreError};
+
+pub(crate) const ASSERTION_TTL: Millis = MINUTE;
+
+/// The claims of a user JWT, and of an access token (RFC 9068 §2.2).
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Claims {
+    pub(crate) iss: String,
+    pub(crate) sub: String,
+    pub(crate) aud: String,
+    pub(crate) iat: i64,
+    pub(crate) exp: i64,
+    pub(crate) jti: String,
+    /// The grant that this token lives and dies with.
+    pub(crate) sid: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) client_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) scope: Option<String>,
+}
+
+/// A JWT whose signature, type, issuer and expiry have been checked. Its grant has not.
+pub(crate) struct Verified {
+    pub(crate) purpose: Purpose,
+    pub(crate) claims: Claims,
+    pub(crate) generation: i64,
+}
+
+pub(crate) struct Tokens {
+    pub(crate) secret: SecretKey,
+    /// Oldest first.
+    ring: RwLock<Vec<Arc<Generation>>>,
+    /// When an unknown key id last made us look for new keys.
+    looked_at: tokio::sync::Mutex<Millis>,
+}
+
+/// The longest life of anything that this node signs.
+pub(crate) fn longest_ttl(core: &Core) -> Millis {
+    core.config.tokens.session_ttl.0.max(core.config.tokens.access_ttl.0).max(ASSERTION_TTL)
+}
+
+/// Who a grant acts as.
+pub(crate) fn subject(live: &Live) -> String {
+    match &live.account {
+        Some(account) => account.user.id.clone(),
+        None => live.grant.client_id.clone().unwrap_or_default(),
+    }
+}
+
+/// The URL that the client asked for, or the agent's present one if the server has since moved.
+fn audience<'a>(core: &'a Core, grant: &Grant) -> Result<&'a str, Fault> {
+    let urls = grant
+        .agent_id
+        .as_ref()
+        .and_then(|id| core.agents.get(id))
+        .map_or(&[][..], |agent| &agent.mcp_urls);
+    let url = urls.iter().find(|url| **url == grant.resource).or(urls.first());
+    url.map(String::as_str).ok_or(Fault::Dead("the agent no longer has an MCP endpoint"))
+}
+
+impl Tokens {
+    pub(crate) async fn open(core: &Core, given: Option<SecretString>) -> Result<Self, Error> {
+        let (secret, source) = secret_key::load(core, given).await?;
+        let tokens =
+            Self { secret, ring: RwLock::default(), looked_at: tokio::sync::Mutex::default() };
+        if core.store.signing_keys().await?.is_empty() {
+            match tokens.add_generation(core, 1, 0, false).await {
+                // A conflict: a node that started with this one made them first.
+                Ok(()) | Err(Fault::Conflict(_)) => {}
+                Err(fault) => return Err(fault.into()),
+            }
+        }
+        if !tokens.reload(core).await? {
+            return Err(Error::SecretKey(format!(
+                "{source} is not the secret key that this database was made with: every node needs the same one"
+            )));
+        }
+        Ok(tokens)
+    }
+
+    async fn add_generation(
+        &self,
+        core: &Core,
+        generation: i64,
+        active_from: Millis,
+        alone: bool,
+    ) -> Result<(), Fault> {
+        let key = SigningKey {
+            generation,
+            sealed: signing::generate(&self.secret)?,
+            active_from,
+            signs_for: longest_ttl(core),
+        };
+        let entry = audit::entry(core, "signing_keys_created", &generation.to_string())?;
+        match core.store.add_signing_key(&key, alone, &entry).await {
+            Err(StoreError::Unmet(_)) => {
+                Err(Fault::Conflict("another rotation has just been made".to_owned()))
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// Publishes new keys now and signs with them from the time given back, when every node and
+    /// JWKS cache has them. With `at_once`, the old keys and all that they signed stop working.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn rotate(&self, core: &Core, at_once: bool) -> Result<Millis, Fault> {
+        let next = self.ring.read().last().map_or(1, |latest| latest.number + 1);
+        let active_from = core.now() + if at_once { 0 } else { 2 * MINUTE };
+        self.add_generation(core, next, active_from, at_once).await?;
+        Ok(active_from)
+    }
+
+    /// Reads the keys again. False if the secret key does not open them.
+    pub(crate) async fn reload(&self, core: &Core) -> Result<bool, StoreError> {
+        let rows = core.store.signing_keys().await?;
+        let known = self.ring.read().clone();
+        let open = |row: &SigningKey| {
+            let cached =
+                known.iter().find(|generation| generation.number == row.generation).cloned();
+            cached.or_else(|| Generation::open(&self.secret, row).map(Arc::new))
+        };
+        let Some(ring) =
+            rows.iter().map(open).collect::<Option<Vec<_>>>().filter(|ring| !ring.is_empty())
+        else {
+            return Ok(false);
+        };
+        if let Some(latest) = rows.last().filter(|latest| latest.signs_for < longest_ttl(core)) {
+            core.store.extend_signing_key(latest.generation, longest_ttl(core)).await?;
+        }
+        *self.ring.write() = ring;
+        Ok(true)
+    }
+
+    pub(crate) fn jwks(&self) -> Value {
+        json!({"keys": self.ring.read().iter().flat_map(|generation| &generation.public).map(|key| &key.jwk).collect::<Vec<_>>()})
+    }
+
+    pub(crate) fn has_generation(&self, number: i64) -> bool {
+        self.ring.read().iter().any(|generation| generation.number == number)
+    }
+
+    pub(crate) fn sign(
+        &self,
+        purpose: Purpose,
+        claims: &impl Serialize,
+        now: Millis,
+    ) -> Result<String, Fault> {
+        let generation = {
+            let ring = self.ring.read();
+            ring.iter().rfind(|generation| generation.active_from <= now).or(ring.first()).cloned()
+        };
+        Ok(generation.ok_or(crypto::CryptoError)?.sign(purpose, claims)?)
+    }
+
+    /// The user JWT or access token of a live grant, and its lifetime in seconds.
+    pub(crate) fn issue(
+        &self,
+        core: &Core,
+        live: &Live,
+        scope: Option<&str>,
+    ) -> Result<(String, i64), Fault> {
+        let (now, grant, issuer) = (core.now(), &live.grant, core.sites.issuer());
+        let (purpose, audience, ttl) = match grant.kind {
+            GrantKind::Login => (Purpose::UserJwt, issuer, core.config.tokens.session_ttl.0),
+            GrantKind::Consent | GrantKind::Client => {
+                (Purpose::AccessToken, audience(core, grant)?, core.config.tokens.access_ttl.0)
+            }
+            GrantKind::Browser => return Err(Fault::Dead("a browser session has no access token")),
+        };
+        let claims = Claims {
+            iss: issuer.to_owned(),
+            sub: subject(live),
+            aud: audience.to_owned(),
+            iat: now / SECOND,
+            exp: now / SECOND + ttl / SECOND,
+            jti: crypto::base64url(crypto::random::<12>()?),
+            sid: grant.id.clone(),
+            client_id: grant.client_id.clone(),
+            scope: scope.map(str::to_owned),
+        };
+        Ok((self.sign(purpose, &claims, now)?, ttl / SECOND))
+    }
+
+    pub(crate) async fn verify(&self, core: &Core, token: &str) -> Result<Verified, Fault> {
+        let header = jsonwebtoken::decode_header(token)
+            .map_err(|_| Fault::Dead("the token is not a JWT that this server accepts"))?;
+        let purpose = [Purpose::UserJwt, Purpose::AccessToken]
+            .into_iter()
+            .find(|purpose| {
+                purpose.header() == (header.alg, header.typ.as_deref().unwrap_or_default())
+            })
+            .ok_or(Fault::Dead(
+                "the token's algorithm and type are not those of an access token",
+            ))?;
+        let generation = self.generation_of(core, &header).await?;
+        let key = generation
+            .public
+            .iter()
+            .find(|key| key.algorithm == header.alg && header.kid.as_ref() == Some(&key.kid));
+        let claims: Claims = key
+            .and_then(|key| {
+                jsonwebtoken::decode(token, &key.verifier, &signature_only(header.alg)).ok()
+            })
+            .ok_or(Fault::Dead("the token's signature is not valid"))?
+            .claims;
+        if claims.iss != core.sites.issuer()
+            || (purpose == Purpose::UserJwt && claims.aud != claims.iss)
+        {
+            return Err(Fault::Dead("the token was issued for another URL"));
+        }
+        if core.now() / SECOND >= claims.exp {
+            return Err(EXPIRED);
+        }
+        Ok(Verified { purpose, claims, generation: generation.number })
+    }
+
+    /// An unknown key id may be newer than our copy of the keys. Strangers can make one up, so it
+    /// causes at most one read a second.
+    async fn generation_of(&self, core: &Core, header: &Header) -> Result<Arc<Generation>, Fault> {
+        let find = || {
+            let holds = |generation: &&Arc<Generation>| {
+                generation.public.iter().any(|key| header.kid.as_ref() == Some(&key.kid))
+            };
+            self.ring.read().iter().find(holds).cloned()
+        };
+        if let Some(generation) = find() {
+            return Ok(generation);
+        }
+        let mut looked_at = self.looked_at.lock().await;
+        if (core.now() - *looked_at).abs() >= SECOND {
+            let reloaded = self.reload(core).await;
+            *looked_at = core.now();
+            reloaded?;
+        }
+        find().ok_or(Fault::Dead("the token was not signed by this server"))
+    }
+}
+
+pub(crate) const EXPIRED: Fault = Fault::Dead("the token has expired");
+
+/// Claims are checked by our own code, since jsonwebtoken would read the system clock.
+pub(crate) fn signature_only(algorithm: jsonwebtoken::Algorithm) -> Validation {
+    let mut validation = Validation::new(algorithm);
+    validation.required_spec_claims.clear();
+    (validation.validate_exp, validation.validate_nbf, validation.validate_aud) =
+        (false, false, false);
+    validation
+}

@@ -1,0 +1,86 @@
+//! An agent that is declared in code.
+
+use std::fmt;
+
+use rmcp::ServerHandler;
+
+use crate::config::{Access, AgentConfig, Backend, DEFAULT_AGENT, ScopeList};
+use crate::surfaces::mcp::InProcess;
+
+/// A thing to protect: an id, an owner, who may reach it, and perhaps an rmcp server.
+///
+/// An agent with no server still has keys, for routes of your own behind
+/// [`Guard::for_agent`](crate::Guard::for_agent).
+#[must_use]
+pub struct Agent {
+    pub(super) config: AgentConfig,
+    pub(super) owner: Option<String>,
+    pub(super) server: Option<InProcess>,
+}
+
+impl Agent {
+    /// An agent that only the server's owner may reach. Its MCP endpoint is `/{id}/mcp`, and that
+    /// of the agent `default` is also `/mcp`.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self {
+            config: AgentConfig { id: id.into(), ..AgentConfig::default() },
+            owner: None,
+            server: None,
+        }
+    }
+
+    pub(super) fn open_default() -> Self {
+        Self::new(DEFAULT_AGENT).access(Access::Everyone)
+    }
+
+    /// What the pages call it. The default is its id.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.config.name = Some(name.into());
+        self
+    }
+
+    /// The email of the account that mints its keys. The default is the server's owner.
+    pub fn owner(mut self, email: impl Into<String>) -> Self {
+        self.owner = Some(email.into());
+        self
+    }
+
+    /// Who may reach it.
+    pub fn access(mut self, access: Access) -> Self {
+        self.config.access = access;
+        self
+    }
+
+    /// Its MCP server. `make` is called for each session, or each request of the stateless protocol.
+    pub fn mcp<S: ServerHandler + Send + 'static>(
+        mut self,
+        make: impl Fn() -> S + Send + Sync + 'static,
+    ) -> Self {
+        self.config.mcp = Some(Backend::InProcess);
+        self.server = Some(InProcess::new(make));
+        self
+    }
+
+    /// Lets only tokens with all the space-separated `scopes` call `tool`. Others get 403, which
+    /// makes a client ask its user for them.
+    pub fn tool_scopes(mut self, tool: impl Into<String>, scopes: impl Into<String>) -> Self {
+        self.config.tool_scopes.insert(tool.into(), ScopeList::Spaced(scopes.into()));
+        self
+    }
+
+    /// Also lets user, `read-write` organization and agent keys into its MCP endpoint, for callers
+    /// that have no browser. They may call every tool.
+    pub fn mcp_accepts_keys(mut self) -> Self {
+        self.config.mcp_accepts_keys = true;
+        self
+    }
+}
+
+impl fmt::Debug for Agent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Agent")
+            .field("id", &self.config.id)
+            .field("access", &self.config.access)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,64 @@
+//! Work in the background: writing times of use, following key rotations, pruning.
+
+use std::sync::Weak;
+use std::time::Duration;
+
+use crate::clock::{HOUR, MINUTE, Millis, SECOND};
+use crate::guard::Verifier;
+use crate::rules::{tokens, usage};
+use crate::store::StoreError;
+
+/// A job that falls due by the injected clock.
+struct Every {
+    period: Millis,
+    due_at: Millis,
+}
+
+impl Every {
+    fn is_due(&mut self, now: Millis) -> bool {
+        let due = now >= self.due_at || self.due_at - now > self.period;
+        if due {
+            self.due_at = now + self.period;
+        }
+        due
+    }
+}
+
+/// Runs until the server has been dropped.
+pub(super) async fn run(verifier: Weak<Verifier>) {
+    let Some(started) = verifier.upgrade().map(|verifier| verifier.core.now()) else { return };
+    let [mut keys, mut clients, mut rows] =
+        [SECOND, MINUTE, HOUR].map(|period| Every { period, due_at: started + period.min(MINUTE) });
+    let mut failing = false;
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let Some(verifier) = verifier.upgrade() else { return };
+        let (core, now) = (&verifier.core, verifier.core.now());
+        let round = async {
+            if keys.is_due(now) && !verifier.tokens.reload(core).await? {
+                return Err(StoreError::Unavailable(
+                    "the secret key does not open the newest signing keys".to_owned(),
+                ));
+            }
+            usage::flush(core).await?;
+            if clients.is_due(now) {
+                core.store.prune_clients(now).await?;
+            }
+            if rows.is_due(now) {
+                core.store
+                    .prune(now, tokens::longest_ttl(core), core.config.audit.retention.0)
+                    .await?;
+            }
+            Ok(())
+        };
+        let outcome = round.await;
+        match (&outcome, failing) {
+            (Err(error), false) => {
+                tracing::error!(cause = %error, "background work failed, and will be tried again")
+            }
+            (Ok(()), true) => tracing::info!("background work succeeds again"),
+            _ => {}
+        }
+        failing = outcome.is_err();
+    }
+}

@@ -1,0 +1,117 @@
+//! Putting a server together, and running it.
+
+mod agent;
+mod builder;
+mod chores;
+mod listen;
+mod observe;
+mod routes;
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum::Router;
+use keyward_sdk::Surface;
+use secrecy::SecretString;
+use tokio::net::TcpListener;
+
+pub use agent::Agent;
+pub use builder::Builder;
+pub(crate) use listen::Listeners;
+#[cfg(feature = "cli")]
+pub(crate) use listen::bind;
+
+use crate::Error;
+use crate::app::App;
+use crate::guard::{Gate, Guard};
+use crate::pages::{self, SignInHook};
+use crate::rules::accounts;
+
+/// A running set of accounts, keys and grants, with the routes that serve them. Clones share it.
+#[derive(Clone)]
+pub struct Keyward {
+    pub(crate) app: Arc<App>,
+    assembled: Arc<routes::Assembled>,
+}
+
+impl Keyward {
+    /// Starts to describe a server that clients reach at `public_url`.
+    ///
+    /// Every URL that the server gives out is made from this one, never from a request's headers.
+    /// It must be `https://` unless it is on loopback. With a path, as in
+    /// `https://example.com/auth`, all routes but the `/.well-known` ones are under that path.
+    pub fn builder(public_url: impl Into<String>) -> Builder {
+        Builder::new(Some(public_url.into()))
+    }
+
+    /// Every route, to serve or to `merge` (not `nest`) into your own axum application.
+    ///
+    /// Serve it with `into_make_service_with_connect_info::<SocketAddr>()`, so that limits on
+    /// passwords and registrations can tell addresses apart. A surface that has its own `listen`
+    /// address is left out: [`serve`](Self::serve) listens there.
+    pub fn router(&self) -> Router {
+        self.assembled.router(self.app.core.sites.gateway.listen, |_, routes| routes)
+    }
+
+    /// A layer that puts your own routes on `surface`.
+    #[must_use]
+    pub fn guard(&self, surface: Surface) -> Guard {
+        Guard::new(Gate::new(&self.app.verifier, surface))
+    }
+
+    /// Serves as `keyward serve` does, until `shutdown` completes and open requests have drained.
+    ///
+    /// Beyond [`router`](Self::router), this limits connections and slow headers, answers
+    /// `/healthz` and `/readyz`, and listens for metrics and for surfaces with their own address.
+    ///
+    /// # Errors
+    /// If one of those other addresses cannot be bound.
+    pub async fn serve(
+        &self,
+        listener: TcpListener,
+        shutdown: impl Future<Output = ()> + Send,
+    ) -> Result<(), Error> {
+        Listeners::bind(self, listener)?.run(shutdown).await;
+        Ok(())
+    }
+
+    /// A link that creates the server's owner, or `None` if there is one or passwords are off.
+    /// Whoever opens it first owns the server.
+    ///
+    /// # Errors
+    /// If the database fails.
+    pub async fn setup_link(&self) -> Result<Option<String>, Error> {
+        Ok(pages::setup_link(&self.app).await?)
+    }
+
+    /// Adds an account, and gives its [`subject`](crate::Principal::subject). The first one owns
+    /// the server.
+    ///
+    /// # Errors
+    /// If the email is malformed or taken, the password is too short, or the database fails.
+    pub async fn add_user(&self, email: &str, password: &str) -> Result<String, Error> {
+        Ok(accounts::add(&self.app.core, email, &SecretString::from(password)).await?.id)
+    }
+
+    /// Ends all access of one of your [`SignIn`](crate::SignIn) users, by the id of their
+    /// [`Identity`](crate::Identity). Call it when you delete or ban them: their keys and
+    /// connected apps do not otherwise depend on your sessions.
+    ///
+    /// # Errors
+    /// If the database fails. An id that has never visited the pages is not an error.
+    pub async fn disable_identity(&self, id: &str) -> Result<(), Error> {
+        let core = &self.app.core;
+        match core.store.account_by_identity(SignInHook::ISSUER, id).await? {
+            Some(account) => Ok(accounts::disable(core, &account.user.id).await?),
+            None => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Keyward {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keyward")
+            .field("issuer", &self.app.core.sites.issuer())
+            .finish_non_exhaustive()
+    }
+}

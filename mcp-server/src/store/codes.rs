@@ -1,0 +1,69 @@
+//! Authorization codes.
+
+use super::organizations::hold_membership;
+use super::sql::{Record, record, sql};
+use super::users::hold_user;
+use super::{AuditEntry, Grant, Store, StoreError, Unmet};
+use crate::clock::Millis;
+
+record! {
+    Code in "codes" {
+        hash: Vec<u8>,
+        user_id: String,
+        client_id: String,
+        redirect_uri: String,
+        challenge: String,
+        agent_id: String,
+        resource: String,
+        scope: String,
+        expires_at: Millis,
+        /// When it was redeemed, or its request denied.
+        spent_at: Option<Millis>,
+        /// What redeeming it issued.
+        grant_id: Option<String>,
+    }
+}
+
+impl Store {
+    /// `Taken` if this request was answered before. `Full` if the user has `limit` codes waiting.
+    pub(crate) async fn add_code(
+        &self,
+        code: &Code,
+        limit: i64,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let room = sql!(
+            "SELECT 1 WHERE $3 >= (SELECT COUNT(*) FROM codes WHERE user_id = $1 AND spent_at IS NULL AND expires_at > $2)",
+            code.user_id,
+            entry.at,
+            limit
+        );
+        self.change(
+            vec![hold_user(&code.user_id), code.insert().or(Unmet::Taken), room.or(Unmet::Full)],
+            entry,
+        )
+        .await
+    }
+
+    pub(crate) async fn code(&self, hash: &[u8]) -> Result<Option<Code>, StoreError> {
+        self.one(sql!(["{} WHERE hash = $1", Code::select()], hash)).await
+    }
+
+    /// Spends the code and creates its grant. `Taken` if it is spent already; `Gone` if the user,
+    /// their membership or the client is.
+    pub(crate) async fn spend_code(&self, code: &Code, grant: &Grant) -> Result<(), StoreError> {
+        let mut batch = vec![hold_user(&code.user_id)];
+        if let Some(organization_id) = &grant.organization_id {
+            batch.extend(hold_membership(organization_id, &code.user_id));
+        }
+        let spend = sql!(
+            "UPDATE codes SET spent_at = $2, grant_id = $3 WHERE hash = $1 AND spent_at IS NULL",
+            code.hash,
+            grant.created_at,
+            grant.id
+        );
+        let client = super::clients::confirm(Some(&code.client_id), grant.created_at);
+        batch.extend([spend.or(Unmet::Taken), client, grant.insert().or(Unmet::Taken)]);
+        self.write(batch).await
+    }
+}

@@ -1,0 +1,146 @@
+//! Grants: logins, browser sessions, and what people and operators allow OAuth clients.
+
+use super::sql::{Record, record, sql, words};
+use super::users::{MEMBERSHIPS, account_columns, hold_user};
+use super::{Account, AuditEntry, Store, StoreError, Unmet, User};
+use crate::clock::Millis;
+
+words! {
+    GrantKind {
+        /// A user JWT and its refresh token.
+        Login = "login",
+        /// The cookie of the pages.
+        Browser = "browser",
+        /// A person's consent to an OAuth client.
+        Consent = "consent",
+        /// One client-credentials token.
+        Client = "client",
+    }
+}
+
+record! {
+    Grant in "grants" {
+        id: String,
+        kind: GrantKind,
+        user_id: Option<String>,
+        /// The client's name, or the user agent of a login.
+        label: String,
+        client_id: Option<String>,
+        /// The client authenticated when this began, and so must each time it refreshes.
+        confidential: bool,
+        agent_id: Option<String>,
+        organization_id: Option<String>,
+        resource: String,
+        scope: String,
+        /// Refresh tokens are derived from this, the generation and the secret key.
+        salt: Vec<u8>,
+        generation: i64,
+        /// When the latest generations were retired, in a bounded encoding.
+        retirements: Vec<u8>,
+        created_at: Millis,
+        last_used_at: Millis,
+        expires_at: Millis,
+        revoked_at: Option<Millis>,
+    }
+}
+
+impl Store {
+    /// `Gone` if `user` was disabled or changed their password since they were read, so that a
+    /// sign-in in flight cannot outlive either.
+    pub(crate) async fn add_login(
+        &self,
+        grant: &Grant,
+        user: &User,
+        address: Option<&str>,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let unchanged = sql!(
+            "SELECT 1 FROM users WHERE id = $1 AND password_hash IS NOT DISTINCT FROM $2",
+            user.id,
+            user.password_hash
+        );
+        let mut batch =
+            vec![hold_user(&user.id), unchanged.or(Unmet::Gone), grant.insert().or(Unmet::Taken)];
+        batch.extend(address.map(|address| {
+            sql!(
+                "INSERT INTO known_addresses (user_id, address, seen_at) VALUES ($1, $2, $3) \
+                 ON CONFLICT (user_id, address) DO UPDATE SET seen_at = $3",
+                user.id,
+                address,
+                entry.at
+            )
+        }));
+        self.change(batch, entry).await
+    }
+
+    /// `Gone` if the client has been removed.
+    pub(crate) async fn add_client_grant(
+        &self,
+        grant: &Grant,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let client = super::clients::confirm(grant.client_id.as_deref(), entry.at);
+        self.change(vec![client, grant.insert().or(Unmet::Taken)], entry).await
+    }
+
+    pub(crate) async fn grant(
+        &self,
+        id: &str,
+    ) -> Result<Option<(Grant, Option<Account>)>, StoreError> {
+        self.with_account(sql!(
+            [
+                "SELECT {}, {} FROM grants LEFT JOIN users ON users.id = grants.user_id {MEMBERSHIPS} WHERE grants.id = $1",
+                Grant::columns(),
+                account_columns()
+            ],
+            id
+        ))
+        .await
+    }
+
+    /// A user's live grants, most recently used first.
+    pub(crate) async fn grants(
+        &self,
+        user_id: &str,
+        now: Millis,
+    ) -> Result<Vec<Grant>, StoreError> {
+        self.all(sql!(
+            [
+                "{} WHERE user_id = $1 AND revoked_at IS NULL AND expires_at > $2 ORDER BY last_used_at DESC LIMIT 1000",
+                Grant::select()
+            ],
+            user_id,
+            now
+        ))
+        .await
+    }
+
+    /// Stores `rotated` if the grant is still live and at generation `from`. Otherwise `Gone`.
+    pub(crate) async fn rotate_grant(&self, rotated: &Grant, from: i64) -> Result<(), StoreError> {
+        let swap = sql!(
+            "UPDATE grants SET generation = $3, retirements = $4, last_used_at = $5, expires_at = $6 \
+             WHERE id = $1 AND generation = $2 AND revoked_at IS NULL",
+            rotated.id,
+            from,
+            rotated.generation,
+            rotated.retirements,
+            rotated.last_used_at,
+            rotated.expires_at
+        );
+        self.write(vec![swap.or(Unmet::Gone)]).await
+    }
+
+    /// `Gone` if it is revoked already.
+    pub(crate) async fn revoke_grant(
+        &self,
+        id: &str,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let revoke = sql!(
+            "UPDATE grants SET revoked_at = $2 WHERE id = $1 AND revoked_at IS NULL",
+            id,
+            entry.at
+        );
+        self.change(vec![revoke.or(Unmet::Gone)], entry).await
+    }
+}

@@ -1,0 +1,160 @@
+//! User, agent and organization keys.
+
+use super::sql::{Record, record, sql, words};
+use super::users::{MEMBERSHIPS, account_columns, hold_user};
+use super::{Account, AuditEntry, Organization, Store, StoreError, Unmet};
+use crate::clock::Millis;
+
+words! {
+    KeyKind {
+        User = "user",
+        Agent = "agent",
+        Organization = "organization",
+    }
+}
+
+words! {
+    KeyScope {
+        Read = "read",
+        ReadWrite = "read-write",
+    }
+}
+
+record! {
+    Key in "keys" {
+        id: String,
+        hash: Vec<u8>,
+        kind: KeyKind,
+        /// The collection that this key is listed and counted in: see [`KeyHolder`].
+        holder: String,
+        name: String,
+        description: String,
+        key_prefix: String,
+        /// Who minted it. Unless it is a service account's, it lives only as long as their access.
+        user_id: String,
+        agent_id: Option<String>,
+        organization_id: Option<String>,
+        service_account_id: Option<String>,
+        scope: Option<KeyScope>,
+        rate_limit: Option<i64>,
+        created_at: Millis,
+        expires_at: Option<Millis>,
+        last_used_at: Option<Millis>,
+        revoked_at: Option<Millis>,
+    }
+}
+
+/// Names one collection of keys.
+pub(crate) struct KeyHolder(pub(crate) String);
+
+impl KeyHolder {
+    /// The keys of a user or an organization.
+    pub(crate) fn of(id: &str) -> Self {
+        Self(id.to_owned())
+    }
+
+    /// An agent's keys are bound to its owner too: a new owner starts with none.
+    pub(crate) fn of_agent(agent_id: &str, owner_id: &str) -> Self {
+        Self(format!("{owner_id}/{agent_id}"))
+    }
+}
+
+/// A key, with everything that decides whether it still works.
+pub(crate) struct KeyStanding {
+    pub(crate) key: Key,
+    pub(crate) organization: Option<Organization>,
+    pub(crate) minter: Account,
+}
+
+impl Store {
+    /// `Full` if the holder has `limit` active keys. `Gone` if the minter, their membership or the
+    /// service account is.
+    pub(crate) async fn add_key(
+        &self,
+        key: &Key,
+        limit: i64,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let mut batch = vec![hold_user(&key.user_id)];
+        if let Some(organization_id) = &key.organization_id {
+            batch.extend(super::organizations::hold_membership(organization_id, &key.user_id));
+        }
+        if key.service_account_id.is_some() {
+            let exists = sql!(
+                "SELECT 1 FROM service_accounts WHERE id = $1 AND organization_id = $2 AND deleted_at IS NULL",
+                key.service_account_id,
+                key.organization_id
+            );
+            batch.push(exists.or(Unmet::Gone));
+        }
+        let room = sql!(
+            "SELECT 1 WHERE $3 > (SELECT COUNT(*) FROM keys \
+             WHERE holder = $1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $2))",
+            key.holder,
+            key.created_at,
+            limit
+        );
+        batch.extend([room.or(Unmet::Full), key.insert().or(Unmet::Taken)]);
+        self.change(batch, entry).await
+    }
+
+    pub(crate) async fn key_standing(
+        &self,
+        hash: &[u8],
+    ) -> Result<Option<KeyStanding>, StoreError> {
+        let query = sql!(
+            [
+                "SELECT {}, own.id, own.slug, own.name, own.created_at, {} FROM keys \
+                 LEFT JOIN organizations own ON own.id = keys.organization_id \
+                 JOIN users ON users.id = keys.user_id {MEMBERSHIPS} WHERE keys.hash = $1",
+                Key::columns(),
+                account_columns()
+            ],
+            hash
+        );
+        let found = self.with_account(query).await?;
+        Ok(found.and_then(|((key, organization), minter)| {
+            Some(KeyStanding { key, organization, minter: minter? })
+        }))
+    }
+
+    /// Every active key, and the newest of the others, up to `limit` in all. Oldest first.
+    pub(crate) async fn keys(
+        &self,
+        holder: &KeyHolder,
+        now: Millis,
+        limit: i64,
+    ) -> Result<Vec<Key>, StoreError> {
+        let query = sql!(
+            [
+                "{} WHERE holder = $1 \
+                 ORDER BY (revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $2)) DESC, created_at DESC LIMIT $3",
+                Key::select()
+            ],
+            holder.0,
+            now,
+            limit
+        );
+        let mut keys: Vec<Key> = self.all(query).await?;
+        keys.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
+        Ok(keys)
+    }
+
+    pub(crate) async fn key(
+        &self,
+        holder: &KeyHolder,
+        id: &str,
+    ) -> Result<Option<Key>, StoreError> {
+        self.one(sql!(["{} WHERE id = $1 AND holder = $2", Key::select()], id, holder.0)).await
+    }
+
+    /// `Gone` if it is revoked already.
+    pub(crate) async fn revoke_key(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+        let revoke = sql!(
+            "UPDATE keys SET revoked_at = $2 WHERE id = $1 AND revoked_at IS NULL",
+            id,
+            entry.at
+        );
+        self.change(vec![revoke.or(Unmet::Gone)], entry).await
+    }
+}

@@ -1,0 +1,235 @@
+//! People, and the outside identities that they sign in with.
+
+use super::sql::{Decode, Record, Statement, record, sql};
+use super::{AuditEntry, Member, Organization, Store, StoreError, Unmet};
+use crate::clock::Millis;
+
+record! {
+    User in "users" {
+        id: String,
+        email: Option<String>,
+        /// Whether the operator or an identity provider vouched for `email`. If not, it serves for
+        /// signing in and nothing else.
+        email_trusted: bool,
+        /// What to call this person on a page.
+        name: String,
+        password_hash: Option<String>,
+        /// Who this is to the embedding application or the outside JWT issuer.
+        external_id: Option<String>,
+        is_owner: bool,
+        created_at: Millis,
+        disabled_at: Option<Millis>,
+    }
+}
+
+record! {
+    Identity in "identities" {
+        issuer: String,
+        subject: String,
+        user_id: String,
+    }
+}
+
+record! {
+    /// An address from which a person has given the right password.
+    KnownAddress in "known_addresses" {
+        user_id: String,
+        address: String,
+        seen_at: Millis,
+    }
+}
+
+/// A user with their memberships: all that decides what they may reach.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Account {
+    pub(crate) user: User,
+    pub(crate) memberships: Vec<(Member, Organization)>,
+}
+
+type AccountRow = (Option<User>, (Option<Member>, Option<Organization>));
+
+pub(super) fn account_columns() -> String {
+    [User::columns(), Member::columns(), Organization::columns()].join(", ")
+}
+
+/// Follows a `FROM` or `JOIN` that brings in `users`.
+pub(super) const MEMBERSHIPS: &str = "LEFT JOIN members ON members.user_id = users.id \
+     LEFT JOIN organizations ON organizations.id = members.organization_id";
+
+/// Fails the batch if the user is disabled. On PostgreSQL it also makes batches about one user
+/// take turns, so that a count made after it is still true at the commit.
+pub(super) fn hold_user(id: &str) -> Statement {
+    sql!("UPDATE users SET name = name WHERE id = $1 AND disabled_at IS NULL", id).or(Unmet::Gone)
+}
+
+impl Store {
+    /// Runs a query that selects a `T` and then [`account_columns`], one row for each membership.
+    pub(super) async fn with_account<T: Decode>(
+        &self,
+        query: Statement,
+    ) -> Result<Option<(T, Option<Account>)>, StoreError> {
+        let mut found = None;
+        let mut memberships = Vec::new();
+        for (item, (user, (member, organization))) in self.all::<(T, AccountRow)>(query).await? {
+            found = Some((item, user));
+            memberships.extend(member.zip(organization));
+        }
+        memberships.sort_by(|a, b| a.1.slug.cmp(&b.1.slug));
+        Ok(found.map(|(item, user)| (item, user.map(|user| Account { user, memberships }))))
+    }
+
+    async fn find_account(&self, query: Statement) -> Result<Option<Account>, StoreError> {
+        Ok(self.with_account::<i64>(query).await?.and_then(|(_, account)| account))
+    }
+
+    pub(crate) async fn account(&self, id: &str) -> Result<Option<Account>, StoreError> {
+        self.find_account(sql!(
+            ["SELECT 1, {} FROM users {MEMBERSHIPS} WHERE users.id = $1", account_columns()],
+            id
+        ))
+        .await
+    }
+
+    pub(crate) async fn account_by_email(
+        &self,
+        email: &str,
+    ) -> Result<Option<Account>, StoreError> {
+        self.find_account(sql!(
+            ["SELECT 1, {} FROM users {MEMBERSHIPS} WHERE users.email = $1", account_columns()],
+            email
+        ))
+        .await
+    }
+
+    pub(crate) async fn account_by_identity(
+        &self,
+        issuer: &str,
+        subject: &str,
+    ) -> Result<Option<Account>, StoreError> {
+        self.find_account(sql!(
+            [
+                "SELECT 1, {} FROM identities JOIN users ON users.id = identities.user_id {MEMBERSHIPS} \
+                 WHERE issuer = $1 AND subject = $2",
+                account_columns()
+            ],
+            issuer,
+            subject
+        ))
+        .await
+    }
+
+    pub(crate) async fn has_owner(&self) -> Result<bool, StoreError> {
+        Ok(self.one::<i64>(sql!("SELECT 1 FROM users WHERE is_owner = 1")).await?.is_some())
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) async fn users(&self) -> Result<Vec<User>, StoreError> {
+        self.all(sql!(["{} ORDER BY created_at, id", User::select()])).await
+    }
+
+    /// `Taken` if the email or the identity has an account, or if this would be a second owner.
+    pub(crate) async fn add_user(
+        &self,
+        user: &User,
+        identity: Option<&Identity>,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let rows = [Some(user.insert()), identity.map(Record::insert)];
+        self.change(rows.into_iter().flatten().map(|row| row.or(Unmet::Taken)).collect(), entry)
+            .await
+    }
+
+    /// `Taken` if the user has another identity from this issuer.
+    pub(crate) async fn link_identity(
+        &self,
+        identity: &Identity,
+        external_id: Option<&str>,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let name = sql!(
+            "UPDATE users SET external_id = COALESCE(external_id, $2) WHERE id = $1",
+            identity.user_id,
+            external_id
+        );
+        self.change(vec![identity.insert().or(Unmet::Taken), name], entry).await
+    }
+
+    /// Sets the password, and ends every login except `keep`.
+    pub(crate) async fn set_password(
+        &self,
+        id: &str,
+        hash: &str,
+        keep: &str,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let batch = vec![
+            sql!("UPDATE users SET password_hash = $2 WHERE id = $1", id, hash).or(Unmet::Gone),
+            sql!(
+                "UPDATE grants SET revoked_at = $3 \
+                 WHERE user_id = $1 AND id <> $2 AND kind IN ('login', 'browser') AND revoked_at IS NULL",
+                id,
+                keep,
+                entry.at
+            ),
+            sql!(
+                "UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL",
+                id,
+                entry.at
+            ),
+            sql!("DELETE FROM known_addresses WHERE user_id = $1", id),
+        ];
+        self.change(batch, entry).await
+    }
+
+    /// Disables a user and revokes all that acts as them. Keys of service accounts stay.
+    pub(crate) async fn disable_user(
+        &self,
+        id: &str,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let batch = vec![
+            sql!(
+                "UPDATE users SET disabled_at = COALESCE(disabled_at, $2) WHERE id = $1",
+                id,
+                entry.at
+            )
+            .or(Unmet::Gone),
+            sql!(
+                "UPDATE grants SET revoked_at = $2 WHERE user_id = $1 AND revoked_at IS NULL",
+                id,
+                entry.at
+            ),
+            sql!(
+                "UPDATE keys SET revoked_at = $2 WHERE user_id = $1 AND service_account_id IS NULL AND revoked_at IS NULL",
+                id,
+                entry.at
+            ),
+            sql!("DELETE FROM invitations WHERE invited_by = $1", id),
+        ];
+        self.change(batch, entry).await
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) async fn enable_user(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+        self.change(vec![sql!("UPDATE users SET disabled_at = NULL WHERE id = $1", id)], entry)
+            .await
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) async fn trust_email(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+        self.change(vec![sql!("UPDATE users SET email_trusted = 1 WHERE id = $1", id)], entry).await
+    }
+
+    pub(crate) async fn is_known_address(
+        &self,
+        email: &str,
+        address: &str,
+    ) -> Result<bool, StoreError> {
+        let query = sql!(
+            "SELECT 1 FROM known_addresses JOIN users ON users.id = user_id WHERE email = $1 AND address = $2",
+            email,
+            address
+        );
+        Ok(self.one::<i64>(query).await?.is_some())
+    }
+}

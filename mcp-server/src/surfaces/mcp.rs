@@ -1,0 +1,111 @@
+//! An agent's MCP endpoint, in front of an rmcp server, an HTTP upstream or a stdio command.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::Response;
+use futures_util::future::BoxFuture;
+use http::HeaderValue;
+use http_body::Body as _;
+use rmcp::ServerHandler;
+use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
+use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
+
+use super::sessions::Binding;
+use super::{Endpoint, Remote, tool_scopes};
+use crate::guard::{Gate, Principal};
+use crate::proxy::Stdio;
+use crate::web::{Refusal, Request, body};
+
+type Handler = Box<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>;
+
+/// An rmcp server that has yet to be given its transport settings.
+pub(crate) struct InProcess(Box<dyn FnOnce(StreamableHttpServerConfig) -> Handler + Send + Sync>);
+
+impl InProcess {
+    pub(crate) fn new<S: ServerHandler + Send + 'static>(
+        make: impl Fn() -> S + Send + Sync + 'static,
+    ) -> Self {
+        Self(Box::new(|config| {
+            let sessions = Arc::new(LocalSessionManager::default());
+            let service =
+                Arc::new(StreamableHttpService::new(move || Ok(make()), sessions, config));
+            Box::new(move |request| {
+                let service = Arc::clone(&service);
+                Box::pin(async move { service.handle(request).await.map(Body::new) })
+            })
+        }))
+    }
+
+    pub(crate) fn start(
+        self,
+        message_bytes: usize,
+        closed: &tokio_util::sync::CancellationToken,
+    ) -> McpBackend {
+        // `Host` and `Origin` have been checked against the public URL, which rmcp does not know.
+        let config = StreamableHttpServerConfig::default()
+            .disable_allowed_hosts()
+            .with_json_response(true)
+            .with_max_request_body_bytes(message_bytes)
+            .with_cancellation_token(closed.child_token());
+        McpBackend::InProcess((self.0)(config))
+    }
+}
+
+pub(crate) enum McpBackend {
+    InProcess(Handler),
+    Http(Box<Remote>),
+    Stdio(Arc<Stdio>),
+}
+
+pub(crate) struct McpEndpoint {
+    pub(crate) gate: Gate,
+    pub(crate) agent_id: String,
+    pub(crate) backend: Arc<McpBackend>,
+}
+
+impl Endpoint for McpEndpoint {
+    async fn serve(&self, principal: Principal, request: Request) -> Result<Response, Refusal> {
+        let verifier = &self.gate.verifier;
+        let agent =
+            verifier.core.agents.get(&self.agent_id).ok_or_else(|| Refusal::not_found("agent"))?;
+        let binding = Binding {
+            secret: &verifier.tokens.secret,
+            agent_id: &agent.id,
+            subject: principal.subject(),
+        };
+        let (mut parts, mut body) = request.into_parts();
+        binding.open(&mut parts.headers)?;
+
+        // rmcp reads the whole body anyway. Reading it here gives our own errors for a bad one.
+        let has_rules = !agent.tool_scopes.is_empty();
+        if (has_rules || matches!(*self.backend, McpBackend::InProcess(_))) && !body.is_end_stream()
+        {
+            let bytes = body::read(body).await?;
+            if has_rules {
+                tool_scopes::check(&self.gate, agent, &principal, &parts.headers, &bytes)?;
+            }
+            body = Body::from(bytes);
+        }
+        let request = Request::from_parts(parts, body);
+        let mut response = match &*self.backend {
+            McpBackend::InProcess(handle) => {
+                let mut response = handle(request).await;
+                if response.body().size_hint().exact().is_none() {
+                    response
+                        .headers_mut()
+                        .insert("x-accel-buffering", HeaderValue::from_static("no"));
+                }
+                response
+            }
+            McpBackend::Http(remote) => {
+                Box::pin(remote.forward(verifier, &principal, request, "")).await?
+            }
+            McpBackend::Stdio(children) => {
+                Box::pin(children.serve(request, principal.subject())).await?
+            }
+        };
+        binding.seal(response.headers_mut());
+        Ok(response)
+    }
+}

@@ -1,0 +1,142 @@
+//! Request bodies: bounded in size and in time, and read with errors that name the cause.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::FromRequest;
+use bytes::Bytes;
+use http::StatusCode;
+use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::time::{Instant, Sleep};
+
+use super::{Refusal, Request};
+use crate::text;
+
+/// Bounds a body's size and how long its sender may keep us waiting.
+pub(super) fn bound(body: Body, limit: usize, patience: Duration) -> Body {
+    if body.is_end_stream() {
+        return body;
+    }
+    Body::new(Limited::new(Paced { body, patience, left: patience, waiting: None }, limit))
+}
+
+/// Waiting for the sender uses up patience, and each byte earns back a millisecond. A long upload
+/// therefore passes at any speed above 1 kB/s, and a trickle does not.
+struct Paced {
+    body: Body,
+    patience: Duration,
+    left: Duration,
+    waiting: Option<Pin<Box<Sleep>>>,
+}
+
+impl http_body::Body for Paced {
+    type Data = Bytes;
+    type Error = axum::BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+            let left = self.left;
+            ready!(
+                self.waiting
+                    .get_or_insert_with(|| Box::pin(tokio::time::sleep(left)))
+                    .as_mut()
+                    .poll(cx)
+            );
+            return Poll::Ready(Some(Err(io::Error::new(
+                io::ErrorKind::TimedOut,
+                "the body came too slowly",
+            )
+            .into())));
+        };
+        if let Some(waiting) = self.waiting.take() {
+            self.left = waiting.deadline().saturating_duration_since(Instant::now());
+        }
+        let bytes =
+            frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()).map_or(0, Bytes::len);
+        self.left = (self.left + Duration::from_millis(bytes as u64)).min(self.patience);
+        Poll::Ready(frame.map(|frame| frame.map_err(Into::into)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// Reads a body that [`bound`] has wrapped.
+pub(crate) async fn read(body: Body) -> Result<Bytes, Refusal> {
+    body.collect().await.map(http_body_util::Collected::to_bytes).map_err(|error| {
+        let causes = || {
+            std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source())
+        };
+        if causes().any(<dyn std::error::Error>::is::<LengthLimitError>) {
+            Refusal::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "payload_too_large",
+                "the body is larger than this route allows",
+            )
+        } else if causes()
+            .filter_map(|cause| cause.downcast_ref::<io::Error>())
+            .any(|cause| cause.kind() == io::ErrorKind::TimedOut)
+        {
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", "the body came too slowly")
+        } else {
+            Refusal::bad_request("invalid_body", "the body ended early or is not valid HTTP")
+        }
+    })
+}
+
+/// Parses a JSON object, whatever the declared content type. serde_json stops at a depth of 128.
+pub(crate) fn object(bytes: &[u8]) -> Result<Value, Refusal> {
+    let invalid = |problem: String| {
+        Refusal::bad_request("invalid_json", format!("the body is not JSON: {problem}"))
+    };
+    match serde_json::from_str(&text::decode(bytes).map_err(invalid)?) {
+        Ok(object @ Value::Object(_)) => Ok(object),
+        Ok(_) => Err(Refusal::bad_request("invalid_body", "the body must be a JSON object")),
+        Err(error) => Err(invalid(error.to_string())),
+    }
+}
+
+/// The members of a JSON body. Errors name the member and never quote its value.
+pub(crate) struct Fields(pub(crate) Value);
+
+impl Fields {
+    pub(crate) fn optional<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        expected: &str,
+    ) -> Result<Option<T>, Refusal> {
+        serde::Deserialize::deserialize(&self.0[name]).map_err(|_| {
+            Refusal::bad_request("invalid_param", format!("{name} must be {expected}"))
+        })
+    }
+
+    pub(crate) fn text(&self, name: &str) -> Result<Option<String>, Refusal> {
+        self.optional(name, "a string")
+    }
+
+    pub(crate) fn required(&self, name: &'static str) -> Result<String, Refusal> {
+        self.text(name)?.ok_or_else(|| crate::rules::Fault::Missing(name).into())
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Fields {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Refusal> {
+        object(&read(request.into_body()).await?).map(Self)
+    }
+}

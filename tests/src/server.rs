@@ -1,0 +1,166 @@
+//! A server in this process, on a clock that the test moves.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use keyward_server::{Builder, Keyward};
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+
+use crate::{ADA, BOB, Logs, PASSWORD, Ran, Site, TestClock};
+
+/// A new, empty PostgreSQL schema, if the tests are to run on PostgreSQL.
+pub async fn new_database() -> Option<String> {
+    use sqlx::Connection;
+    let url = std::env::var("KEYWARD_TEST_POSTGRES").ok()?;
+    let mut bytes = [0; 8];
+    aws_lc_rs::rand::fill(&mut bytes).unwrap();
+    let schema = format!("test_{:x}", u64::from_be_bytes(bytes));
+    let mut connection = sqlx::PgConnection::connect(&url).await.unwrap();
+    sqlx::query(sqlx::AssertSqlSafe(format!("CREATE SCHEMA {schema}")))
+        .execute(&mut connection)
+        .await
+        .unwrap();
+    Some(format!("{url}{}options[search_path]={schema}", if url.contains('?') { '&' } else { '?' }))
+}
+
+/// What the nodes and the restarts of one installation have in common.
+#[derive(Clone)]
+struct Installation {
+    public_url: String,
+    directory: Arc<TempDir>,
+    database: Option<String>,
+    clock: TestClock,
+    configure: Arc<dyn Fn(Builder) -> Builder + Send + Sync>,
+}
+
+pub struct Server {
+    pub site: Site,
+    pub keyward: Keyward,
+    pub clock: TestClock,
+    address: SocketAddr,
+    installation: Installation,
+    stop: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl std::ops::Deref for Server {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl Server {
+    /// The default server, with the accounts [`ADA`] and [`BOB`].
+    pub async fn start() -> Self {
+        Self::with("").await
+    }
+
+    /// Like [`start`](Self::start), with a configuration file's text.
+    pub async fn with(toml: &str) -> Self {
+        let toml = toml.to_owned();
+        Self::built(move |builder| builder.config_toml(&toml)).await
+    }
+
+    /// Like [`start`](Self::start), with any use of the builder.
+    pub async fn built(configure: impl Fn(Builder) -> Builder + Send + Sync + 'static) -> Self {
+        let server = Self::empty(configure).await;
+        for email in [ADA, BOB] {
+            server.keyward.add_user(email, PASSWORD).await.unwrap();
+        }
+        server
+    }
+
+    /// A server with no accounts.
+    pub async fn empty(configure: impl Fn(Builder) -> Builder + Send + Sync + 'static) -> Self {
+        Logs::capture();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let installation = Installation {
+            public_url: format!("http://{}", listener.local_addr().unwrap()),
+            directory: Arc::new(TempDir::new().unwrap()),
+            database: new_database().await,
+            clock: TestClock::default(),
+            configure: Arc::new(configure),
+        };
+        Self::launch(installation, listener).await
+    }
+
+    async fn launch(installation: Installation, listener: TcpListener) -> Self {
+        let Installation { public_url, directory, database, clock, configure } =
+            installation.clone();
+        let mut builder =
+            Keyward::builder(public_url).data_dir(directory.path()).clock(clock.clone()).quiet();
+        if let Some(url) = database {
+            builder = builder.database(url);
+        }
+        let keyward = configure(builder).build().await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let (stop, stopped) = oneshot::channel();
+        let serving = keyward.clone();
+        let task = tokio::spawn(async move {
+            serving.serve(listener, async { drop(stopped.await) }).await.unwrap()
+        });
+        Self {
+            site: Site::new(format!("http://{address}")),
+            keyward,
+            clock,
+            address,
+            installation,
+            stop,
+            task,
+        }
+    }
+
+    /// Another node on the same database, with the same public URL and clock.
+    pub async fn replica(&self) -> Self {
+        Self::launch(self.installation.clone(), TcpListener::bind("127.0.0.1:0").await.unwrap())
+            .await
+    }
+
+    /// Shuts down, and waits until that is over.
+    pub async fn stop(self) {
+        drop(self.stop);
+        self.task.await.unwrap();
+    }
+
+    /// Stops, and starts again on the same port and data.
+    pub async fn restart(self) -> Self {
+        let (installation, address) = (self.installation.clone(), self.address);
+        self.stop().await;
+        Self::launch(installation, TcpListener::bind(address).await.unwrap()).await
+    }
+
+    /// Restarts with another configuration file's text.
+    pub async fn restart_with(mut self, toml: &str) -> Self {
+        let toml = toml.to_owned();
+        self.installation.configure = Arc::new(move |builder| builder.config_toml(&toml));
+        self.restart().await
+    }
+
+    pub fn data_dir(&self) -> &Path {
+        self.installation.directory.path()
+    }
+
+    /// The URL of its database, when that is PostgreSQL.
+    pub fn database(&self) -> Option<&str> {
+        self.installation.database.as_deref()
+    }
+
+    /// Runs an operator's command on this server's data, then lets the second pass in which the
+    /// server may still trust what it knew.
+    pub async fn operate(&self, arguments: &[&str], stdin: &str) -> Ran {
+        let mut command = crate::keyward();
+        command
+            .args(arguments)
+            .env("KEYWARD_DATA_DIR", self.data_dir())
+            .envs(self.database().map(|url| ("KEYWARD_DATABASE", url)));
+        let ran = crate::run(&mut command, stdin).await;
+        self.clock.advance(1);
+        ran
+    }
+}
