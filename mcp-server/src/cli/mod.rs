@@ -2,6 +2,7 @@
 
 mod clients;
 mod database;
+mod doctor;
 mod output;
 mod serve;
 mod settings;
@@ -25,6 +26,11 @@ struct Arguments {
 enum Command {
     /// Run the server
     Serve(serve::Serve),
+    /// Walk any MCP server's sign-in discovery, and say what is wrong and how to fix it
+    Doctor {
+        /// The URL that a client is given, such as `https://mcp.example.com/mcp`
+        mcp_url: String,
+    },
     /// Manage accounts, in the server's database
     #[command(subcommand)]
     User(users::UserCommand),
@@ -59,6 +65,7 @@ pub fn main() -> ExitCode {
 async fn run(command: Command) -> ExitCode {
     match command {
         Command::Serve(serve) => exit(serve.run().await),
+        Command::Doctor { mcp_url } => doctor::run(&mcp_url).await,
         Command::User(command) => exit(command.run().await),
         Command::Client(command) => exit(command.run().await),
         Command::Audit(command) => exit(command.run().await),
