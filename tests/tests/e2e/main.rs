@@ -1,3 +1,9 @@
 //! End-to-end tests, in one binary because linking is slow.
 
 mod credential_table;
+mod doctor;
+mod proxy;
+mod proxy_streams;
+mod stdio;
+mod stdio_children;
+mod stdio_client;

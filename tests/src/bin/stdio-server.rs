@@ -1,0 +1,166 @@
+//! A stdio MCP server for the proxy's tests.
+//!
+//! With the argument `rmcp` it is a real server of both protocol generations. Otherwise it is a
+//! scripted server of 2025 whose tools misbehave on request; with `strict` it also exits on any
+//! first message but `initialize`, as some do, and with `modern` it claims to be of 2026.
+
+use std::{
+    io::{self, BufRead, Read},
+    net::TcpStream,
+    process::{self, Command},
+    thread,
+};
+
+use rmcp::{ServerHandler, ServiceExt, tool, tool_handler, tool_router};
+use serde_json::{Value, json};
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["rmcp"] => real(),
+        ["grandchild", address] => wait_on(TcpStream::connect(address).unwrap()),
+        ["strict"] => Script { strict: true, ..Script::default() }.run(),
+        ["modern"] => Script { modern: true, ..Script::default() }.run(),
+        _ => Script::default().run(),
+    }
+}
+
+/// Stays alive until the test lets go of its end.
+fn wait_on(mut tether: TcpStream) {
+    let _ = tether.read(&mut [0]);
+}
+
+#[derive(Clone)]
+struct Real;
+
+#[tool_router]
+impl Real {
+    #[tool(description = "Gives the id of this process.")]
+    fn pid(&self) -> String {
+        process::id().to_string()
+    }
+}
+
+#[tool_handler]
+impl ServerHandler for Real {}
+
+#[tokio::main(flavor = "current_thread")]
+async fn real() {
+    Real.serve(rmcp::transport::stdio()).await.unwrap().waiting().await.unwrap();
+}
+
+#[derive(Default)]
+struct Script {
+    strict: bool,
+    modern: bool,
+    hello: Value,
+    initialized: bool,
+    /// Calls of `hold` that wait for `release`.
+    held: Vec<Value>,
+    /// The labels of the held calls that were cancelled.
+    cancelled: Vec<Value>,
+    /// Connections that tell a test when this process is gone.
+    tethers: Vec<TcpStream>,
+}
+
+impl Script {
+    fn run(mut self) {
+        println!("Starting up. This line is not JSON-RPC.");
+        for line in io::stdin().lock().lines().map_while(Result::ok) {
+            self.handle(&serde_json::from_str(&line).unwrap(), &line);
+        }
+    }
+
+    fn handle(&mut self, message: &Value, line: &str) {
+        let (id, params) = (&message["id"], &message["params"]);
+        match message["method"].as_str() {
+            Some("initialize") => {
+                self.hello = params.clone();
+                let result = json!({
+                    "protocolVersion": "2025-11-25",
+                    "capabilities": { "tools": { "listChanged": true } },
+                    "serverInfo": { "name": "scripted", "version": "1" },
+                });
+                answer(id, result);
+            }
+            _ if self.strict && self.hello.is_null() => process::exit(1),
+            Some("notifications/initialized") => self.initialized = true,
+            Some("notifications/cancelled") => {
+                let named = self.held.extract_if(.., |call| call["id"] == params["requestId"]);
+                self.cancelled
+                    .extend(named.map(|call| call["params"]["arguments"]["label"].clone()));
+            }
+            Some("server/discover") if self.modern => {
+                answer(id, json!({ "supportedVersions": ["2026-07-28"] }));
+            }
+            Some("subscriptions/listen") if self.modern => {
+                let tag = json!({ "_meta": { "io.modelcontextprotocol/subscriptionId": id } });
+                send(
+                    json!({ "method": "notifications/subscriptions/acknowledged", "params": tag }),
+                );
+                answer(id, tag);
+            }
+            Some("ping") => answer(id, json!({})),
+            Some("tools/call") => self.call(message, line),
+            Some(_) => send(json!({ "id": id, "error": { "code": -32601, "message": "unknown" } })),
+            // The response to `ask`, whose id holds that of the call.
+            None => answer(&id.as_str().unwrap().parse().unwrap(), json!({ "heard": message })),
+        }
+    }
+
+    fn call(&mut self, call: &Value, line: &str) {
+        let (id, arguments) = (&call["id"], &call["params"]["arguments"]);
+        let address = arguments["address"].as_str().unwrap_or_default();
+        match call["params"]["name"].as_str().unwrap() {
+            "state" => {}
+            "mirror" => {
+                return println!(r#"{{"jsonrpc":"2.0","id":{id},"result":{{"saw":{line}}}}}"#);
+            }
+            "env" => return answer(id, json!({ "env": Value::from_iter(std::env::vars()) })),
+            "large" => {
+                let text = "x".repeat(arguments["bytes"].as_u64().unwrap() as usize);
+                return answer(id, json!({ "text": text }));
+            }
+            "ask" => return send(json!({ "id": id.to_string(), "method": "roots/list" })),
+            "hold" => {
+                if let Some(token) = call["params"]["_meta"].get("progressToken") {
+                    let params = json!({ "progressToken": token, "progress": 1, "message": arguments["label"] });
+                    send(json!({ "method": "notifications/progress", "params": params }));
+                }
+                return self.held.push(call.clone());
+            }
+            "release" => {
+                for call in self.held.drain(..) {
+                    answer(&call["id"], call["params"]["arguments"].clone());
+                }
+            }
+            "announce" => send(json!({ "method": "notifications/tools/list_changed" })),
+            "tether" => self.tethers.push(TcpStream::connect(address).unwrap()),
+            "grandchild" => {
+                let mut command = Command::new(std::env::current_exe().unwrap());
+                let mut grandchild = command.args(["grandchild", address]).spawn().unwrap();
+                thread::spawn(move || grandchild.wait());
+            }
+            // Reads nothing more, so it does not even see its input close.
+            "freeze" => return wait_on(TcpStream::connect(address).unwrap()),
+            "crash" => process::exit(1),
+            other => panic!("no tool {other}"),
+        }
+        let state = json!({
+            "pid": process::id(),
+            "hello": self.hello,
+            "initialized": self.initialized,
+            "cancelled": self.cancelled,
+        });
+        answer(id, state);
+    }
+}
+
+fn answer(id: &Value, result: Value) {
+    send(json!({ "id": id, "result": result }));
+}
+
+fn send(mut message: Value) {
+    message["jsonrpc"] = "2.0".into();
+    println!("{message}");
+}
