@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::Response;
 use futures_util::future::BoxFuture;
-use http::HeaderValue;
+use http::{HeaderValue, Method, StatusCode};
 use http_body::Body as _;
 use rmcp::ServerHandler;
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
@@ -90,7 +90,12 @@ impl Endpoint for McpEndpoint {
         let request = Request::from_parts(parts, body);
         let mut response = match &*self.backend {
             McpBackend::InProcess(handle) => {
+                let ends_session = request.method() == Method::DELETE;
                 let mut response = handle(request).await;
+                // rmcp answers 202, which the Python client reports as a failure.
+                if ends_session && response.status() == StatusCode::ACCEPTED {
+                    *response.status_mut() = StatusCode::OK;
+                }
                 if response.body().size_hint().exact().is_none() {
                     response
                         .headers_mut()

@@ -7,3 +7,4 @@ mod proxy_streams;
 mod stdio;
 mod stdio_children;
 mod stdio_client;
+mod outside_clients;
