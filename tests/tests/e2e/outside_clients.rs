@@ -2,7 +2,7 @@
 
 use keyward_tests::{ADA, Send, Server};
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 #[tokio::test]
 async fn ending_a_session_is_not_answered_with_a_status_that_clients_take_for_failure() {
@@ -15,4 +15,36 @@ async fn ending_a_session_is_not_answered_with_a_status_that_clients_take_for_fa
     send(server.request(Method::DELETE, "/mcp")).await.expect(200);
     let ping = json!({"jsonrpc": "2.0", "id": 1, "method": "ping"});
     send(server.mcp("/mcp").json(&ping)).await.expect(404);
+}
+
+#[tokio::test]
+async fn a_machine_that_repeats_the_advertised_scope_does_not_lose_those_it_was_given() {
+    let server = Server::with(
+        r#"
+        [scopes.admin]
+        [scopes.report]
+        [[agents]]
+        id = "default"
+        mcp = "builtin"
+        tool_scopes = { echo = "write" }
+        "#,
+    )
+    .await;
+    let add = ["client", "add", "Job", "--json", "--agent", "default", "--scope", "write report"];
+    let client: Value = serde_json::from_str(&server.operate(&add, "").await.stdout).unwrap();
+    for (asked, granted, echo) in [
+        ("mcp", "report write", 200),
+        ("mcp offline_access", "report write", 200),
+        ("report", "report", 403),
+        ("mcp admin", "mcp", 403),
+    ] {
+        let request = server
+            .post("/oauth/token")
+            .basic_auth(client["client_id"].as_str().unwrap(), client["client_secret"].as_str())
+            .form(&[("grant_type", "client_credentials"), ("scope", asked)]);
+        let answer = request.reply().await.expect(200);
+        assert_eq!(answer.field("scope"), granted, "for {asked}");
+        let call = server.tool("/mcp", "echo", json!({"message": "hello"}));
+        call.bearer_auth(answer.field("access_token")).reply().await.expect(echo);
+    }
 }
