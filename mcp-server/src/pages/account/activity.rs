@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::{Outcome, page};
+use super::{Outcome, grants, page};
 use crate::pages::visitor::Member;
 use crate::pages::{Shown, widgets};
 use crate::store::{AuditEntry, User};
@@ -23,10 +23,11 @@ pub(super) fn table(entries: &[AuditEntry], people: &[&User]) -> Markup {
         let (first, rest) = words.split_at_checked(1).unwrap_or_default();
         let alarming = entry.event.ends_with("_reused") || entry.event.ends_with("_failed");
         let by = people.iter().find(|user| Some(&user.id) == entry.user_id.as_ref());
+        let device = (entry.event == "signed_out").then(|| grants::device(&entry.detail));
         let event = html! {
             span.danger[alarming] { (first.to_uppercase()) (rest) }
             @if let Some(user) = by { span.soft { " by " bdi { (user.name) } } }
-            small { bdi { (entry.detail) } }
+            small { bdi { (device.as_ref().unwrap_or(&entry.detail)) } }
         };
         [event, html! { (entry.address.as_deref().unwrap_or("–")) }, widgets::time(Some(entry.at))]
     });

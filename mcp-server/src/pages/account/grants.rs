@@ -35,8 +35,10 @@ pub(super) async fn submit_apps(member: Member) -> Shown {
 async fn apps(member: &Member, outcome: Outcome) -> Shown {
     let grants = own(member).await?;
     let rows = grants.iter().filter(|grant| grant.kind == GrantKind::Consent).map(|grant| {
+        let id = grant.agent_id.as_deref().unwrap_or_default();
+        let agent = member.app().core.agents.get(id).map_or(id, |agent| &agent.name);
         [
-            html! { bdi { (grant.label) } small { "Agent " (grant.agent_id.as_deref().unwrap_or_default()) } },
+            html! { bdi { (grant.label) } small { "Agent: " (agent) } },
             html! { code { (grant.scope) } },
             widgets::time(Some(grant.created_at)),
             widgets::time(Some(grant.last_used_at)),
@@ -86,7 +88,7 @@ pub(super) async fn submit_security(member: Member) -> Shown {
 }
 
 /// A short name for a user agent. Each browser also claims to be the ones after it in the list.
-fn device(user_agent: &str) -> String {
+pub(super) fn device(user_agent: &str) -> String {
     let first = |names: &[(&str, &'static str)]| {
         names.iter().find(|(mark, _)| user_agent.contains(mark)).map(|(_, name)| *name)
     };
