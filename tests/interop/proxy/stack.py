@@ -17,6 +17,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
+import trustme
 
 HERE = Path(__file__).resolve().parent
 EVERYTHING = str(HERE / "node_modules/@modelcontextprotocol/server-everything/dist/index.js")
@@ -80,6 +81,14 @@ mcp_accepts_keys = true
 [[agents]]
 id = "parrot"
 a2a = "{urls["upstream"]}/rpc"
+
+[[agents]]
+id = "certified"
+a2a = "https://127.0.0.1:{ports["tls"]}/rpc"
+
+[[agents]]
+id = "misnamed"
+a2a = "https://localhost:{ports["tls"]}/rpc"
 """
 
 
@@ -101,13 +110,16 @@ def mint_keys(gateway: str, password: str) -> dict[str, str]:
 
 
 def main(command: list[str]) -> int:
-    ports = free_ports([*SURFACES, "everything", "upstream"])
+    ports = free_ports([*SURFACES, "everything", "upstream", "tls"])
     urls = {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
     password = secrets.token_urlsafe()
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         log, config = directory / "servers.log", directory / "keyward.toml"
         config.write_text(configuration(ports, urls))
+        authority, roots, certificate = trustme.CA(), directory / "ca.pem", directory / "tls.pem"
+        authority.cert_pem.write_to_path(roots)
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(certificate)
 
         def start(name: str, *command: str, **env: str) -> None:
             stack.enter_context(
@@ -123,8 +135,13 @@ def main(command: list[str]) -> int:
             "streamableHttp",
         )
         start("upstream", sys.executable, str(HERE / "upstream.py"))
-        owner = {"KEYWARD_OWNER_EMAIL": OWNER, "KEYWARD_OWNER_PASSWORD": password}
-        start("gateway", os.environ["KEYWARD_BIN"], "serve", "--config", str(config), **owner)
+        start("tls", sys.executable, str(HERE / "upstream.py"), CERTIFICATE=str(certificate))
+        settings = {
+            "KEYWARD_OWNER_EMAIL": OWNER,
+            "KEYWARD_OWNER_PASSWORD": password,
+            "SSL_CERT_FILE": str(roots),
+        }
+        start("gateway", os.environ["KEYWARD_BIN"], "serve", "--config", str(config), **settings)
 
         facts = {**urls, **mint_keys(urls["gateway"], password), "everything_script": EVERYTHING}
         env = {"PATH": os.environ["PATH"], "STACK": json.dumps(facts)}

@@ -62,3 +62,8 @@ class A2A(unittest.IsolatedAsyncioTestCase):
         card = httpx.get(f"{AGENT}/.well-known/agent-card.json", trust_env=False)
         self.assertEqual([i["url"] for i in card.json()["supportedInterfaces"]], [AGENT])
         self.assertNotIn(f":{httpx.URL(STACK['upstream']).port}", card.text)
+
+    def test_an_https_agent_is_reached_only_under_its_certified_name(self):
+        for agent, status in [("certified", 200), ("misnamed", 502)]:
+            url = f"{STACK['a2a']}/{agent}/.well-known/agent-card.json"
+            self.assertEqual(httpx.get(url, trust_env=False).status_code, status)

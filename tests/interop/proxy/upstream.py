@@ -77,4 +77,5 @@ if __name__ == "__main__":
         *create_jsonrpc_routes(handler, "/rpc/"),
         Route("/api/v1/agents", list_agents),
     ]
-    uvicorn.run(Starlette(routes=routes), host="127.0.0.1", port=PORT)
+    certificate = os.environ.get("CERTIFICATE")
+    uvicorn.run(Starlette(routes=routes), host="127.0.0.1", port=PORT, ssl_certfile=certificate)

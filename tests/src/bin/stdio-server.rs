@@ -55,6 +55,8 @@ struct Script {
     modern: bool,
     hello: Value,
     initialized: bool,
+    /// The id of the call of `ask` that waits for the client's response.
+    asking: Value,
     /// Calls of `hold` that wait for `release`.
     held: Vec<Value>,
     /// The labels of the held calls that were cancelled.
@@ -103,8 +105,10 @@ impl Script {
             Some("ping") => answer(id, json!({})),
             Some("tools/call") => self.call(message, line),
             Some(_) => send(json!({ "id": id, "error": { "code": -32601, "message": "unknown" } })),
-            // The response to `ask`, whose id holds that of the call.
-            None => answer(&id.as_str().unwrap().parse().unwrap(), json!({ "heard": message })),
+            None => {
+                assert_eq!(*id, 0);
+                answer(&self.asking, json!({ "heard": message }));
+            }
         }
     }
 
@@ -121,7 +125,10 @@ impl Script {
                 let text = "x".repeat(arguments["bytes"].as_u64().unwrap() as usize);
                 return answer(id, json!({ "text": text }));
             }
-            "ask" => return send(json!({ "id": id.to_string(), "method": "roots/list" })),
+            "ask" => {
+                self.asking = id.clone();
+                return send(json!({ "id": 0, "method": "roots/list" }));
+            }
             "hold" => {
                 if let Some(token) = call["params"]["_meta"].get("progressToken") {
                     let params = json!({ "progressToken": token, "progress": 1, "message": arguments["label"] });

@@ -15,7 +15,7 @@ use keyward_tests::{ADA, BOB, Process, Send, Server, spawn_app};
 use reqwest::Method;
 use serde_json::json;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use crate::proxy::Proxied;
 
@@ -82,28 +82,37 @@ async fn a_slow_upstream_is_504() {
 }
 
 #[tokio::test]
-async fn the_time_limit_does_not_end_a_stream_or_an_upload() {
-    const LIMITS: &str = r#"limits = { upstream_timeout = "2s" }"#;
-    let download = async {
-        let (proxied, mut streams) = scripted(LIMITS).await;
-        let mut response = proxied.mcp().send().await.unwrap();
-        sleep(Duration::from_secs(3)).await;
-        streams.recv().await.unwrap().send(Ok("late".into())).await.unwrap();
-        assert_eq!(response.chunk().await.unwrap().unwrap(), "late");
+async fn the_time_limit_does_not_end_a_quiet_stream() {
+    let (proxied, mut streams) = scripted(r#"limits = { upstream_timeout = "2s" }"#).await;
+    let mut response = proxied.mcp().send().await.unwrap();
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(10)).await;
+    tokio::time::resume();
+    streams.recv().await.unwrap().send(Ok("late".into())).await.unwrap();
+    assert_eq!(response.chunk().await.unwrap().unwrap(), "late");
+}
+
+#[tokio::test]
+async fn the_time_limit_does_not_end_an_upload_that_progresses() {
+    let (read, mut reads) = mpsc::unbounded_channel();
+    let drain = async move |request: Request| {
+        request.into_body().into_data_stream().for_each(async |_| read.send(()).unwrap()).await;
     };
-    let upload = async {
-        let upstream = spawn_app(Router::new().fallback(async |body: String| body)).await;
-        let proxied = Proxied::at(upstream, LIMITS).await;
-        let drip = stream::iter(0..30).then(async |_| {
-            sleep(Duration::from_millis(100)).await;
-            Ok::<_, Infallible>("x")
-        });
-        let request = proxied.api(Method::POST, "/upload").body(reqwest::Body::wrap_stream(drip));
-        assert_eq!(request.reply().await.expect(200).text.len(), 30);
-    };
-    // One after the other: setting up hashes passwords, which would eat into the other's limit.
-    download.await;
-    upload.await;
+    let upstream = spawn_app(Router::new().fallback(drain)).await;
+    let limits = r#"limits = { upstream_timeout = "1m", request_timeout = "1h" }"#;
+    let proxied = Proxied::at(upstream, limits).await;
+    let (chunks, mut body): (Chunks, _) = mpsc::channel(1);
+    let body = reqwest::Body::wrap_stream(stream::poll_fn(move |cx| body.poll_recv(cx)));
+    let upload = tokio::spawn(proxied.api(Method::POST, "/upload").body(body).reply());
+    for _ in 0..5 {
+        chunks.send(Ok("x".into())).await.unwrap();
+        reads.recv().await.unwrap();
+        tokio::time::pause();
+        tokio::time::advance(Duration::from_secs(30)).await;
+        tokio::time::resume();
+    }
+    drop(chunks);
+    upload.await.unwrap().expect(200);
 }
 
 #[tokio::test]

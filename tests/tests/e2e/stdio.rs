@@ -58,6 +58,20 @@ async fn a_childs_request_reaches_the_client_and_the_answer_comes_back() {
 }
 
 #[tokio::test]
+async fn a_late_answer_to_a_crashed_child_does_not_answer_its_successor() {
+    let server = serve("", "").await;
+    let client = Client::bare(&server, ADA).await.in_session().await;
+    let old = Events::open(client.tool("ask", json!({}))).await.next().await.unwrap();
+    client.tool("crash", json!({})).reply().await.expect(502);
+    let mut events = Events::open(client.tool("ask", json!({}))).await;
+    let new = events.next().await.unwrap();
+    for (request, result) in [(old, "stale"), (new, "fresh")] {
+        client.send(json!({"id": request["id"], "result": result})).await.expect(202);
+    }
+    assert_eq!(events.next().await.unwrap()["result"]["heard"]["result"], "fresh");
+}
+
+#[tokio::test]
 async fn a_sessions_stream_gets_unprompted_messages_even_from_a_new_child() {
     let server = serve("", "").await;
     let bare = Client::bare(&server, ADA).await;

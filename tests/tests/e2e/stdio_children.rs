@@ -120,6 +120,34 @@ async fn a_message_over_the_limit_is_refused_in_either_direction() {
 }
 
 #[tokio::test]
+async fn abandoned_sessions_do_not_pile_up() {
+    let server = serve("", "").await;
+    let bare = Client::bare(&server, ADA).await;
+    let (used, abandoned) = (bare.in_session().await, bare.in_session().await);
+    used.pid().await;
+    for _ in 2..=256 {
+        bare.request("1", "initialize", json!({})).reply().await.expect(200);
+    }
+    abandoned.tool("state", json!({})).reply().await.expect(404);
+    used.pid().await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_launchers_server_gets_time_to_tidy_up() {
+    let directory = tempfile::tempdir().unwrap();
+    let (ready, tidied) = (directory.path().join("ready"), directory.path().join("tidied"));
+    let script = r#"(trap ': >"$2"; exit' TERM; : >"$1"; sleep 60 & wait) >/dev/null & exec "$0""#;
+    let command = json!(["sh", "-c", script, crate::stdio_client::CHILD, ready, tidied]);
+    let server =
+        Server::with(&format!("[[agents]]\nid = 'default'\nmcp_command = {command}")).await;
+    Client::bare(&server, ADA).await.pid().await;
+    keyward_tests::eventually("the trap is set", async || ready.exists()).await;
+    server.stop().await;
+    assert!(tidied.exists());
+}
+
+#[tokio::test]
 async fn a_command_that_cannot_run_is_named_in_the_log_and_takes_no_place() {
     let agent = "[[agents]]\nid = 'default'\nmcp_command = ['./no-such-program', 'a-secret']";
     let server = Server::with(&format!("stdio = {{ max_children = 1 }}\n{agent}")).await;

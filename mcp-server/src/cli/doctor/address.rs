@@ -24,7 +24,7 @@ pub(super) fn parse(typed: &str, report: &mut Report) -> Option<Url> {
         return None;
     }
     url.set_fragment(None);
-    if url.scheme() == "http" && reach(&url) != Reach::Loopback {
+    if is_exposed(&url) {
         report.fault(
             format!("{} is plain http://, so tokens would travel unencrypted", shown(&url)),
             "serve it over HTTPS, and give clients the https:// URL",
@@ -58,7 +58,7 @@ pub(super) fn objection(url: &Url, mcp: &Url) -> Option<&'static str> {
         None
     } else if reach(url) < reach(mcp) {
         Some("a local address that the server's clients cannot reach")
-    } else if url.scheme() != "https" && reach(url) != Reach::Loopback {
+    } else if is_exposed(url) {
         Some("but clients refuse plain http:// outside loopback")
     } else {
         None
@@ -104,6 +104,11 @@ pub(super) fn with_path(url: &Url, path: &str) -> Url {
     url
 }
 
+/// Whether what is sent to `url` crosses a network unencrypted.
+fn is_exposed(url: &Url) -> bool {
+    url.scheme() != "https" && reach(url) != Reach::Loopback
+}
+
 fn is_http(url: &Url) -> bool {
     matches!(url.scheme(), "http" | "https")
 }
@@ -134,13 +139,9 @@ mod tests {
     }
 
     #[test]
-    fn plain_http_is_a_fault_except_on_loopback() {
-        let verdict = |typed| {
-            let mut report = Report::default();
-            parse(typed, &mut report).unwrap();
-            report.finish()
-        };
-        assert_eq!(verdict("http://mcp.example.com/mcp"), std::process::ExitCode::FAILURE);
-        assert_eq!(verdict("http://[::1]:9080/mcp"), std::process::ExitCode::SUCCESS);
+    fn plain_http_passes_only_on_loopback() {
+        assert!(is_exposed(&"http://mcp.example.com/mcp".parse().unwrap()));
+        assert!(is_exposed(&"http://192.168.1.1/mcp".parse().unwrap()));
+        assert!(!is_exposed(&"http://[::1]:9080/mcp".parse().unwrap()));
     }
 }

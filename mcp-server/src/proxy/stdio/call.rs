@@ -115,8 +115,20 @@ pub(super) async fn ask(child: &Lease, request: Message) -> Result<Message, Prox
         .ok_or_else(stopped)
 }
 
-/// Passes on a session's `notifications/cancelled`, and ends the call that it names.
-pub(super) async fn cancel(child: &Child, mut notification: Message) -> Result<(), ProxyError> {
+/// Passes on a session's notification, or its response to one of the child's own requests.
+pub(super) async fn tell(child: &Child, mut message: Message) -> Result<(), ProxyError> {
+    if message.method() == CANCELLED {
+        return cancel(child, message).await;
+    }
+    if message.is_response() {
+        let Some(id) = message.id.and_then(|id| child.inner_id(&id)) else { return Ok(()) };
+        message.id = Some(id);
+    }
+    child.send(&message).await
+}
+
+/// Passes on `notifications/cancelled`, and ends the call that it names.
+async fn cancel(child: &Child, mut notification: Message) -> Result<(), ProxyError> {
     let Some(named) = notification.params.get::<Value>(&["requestId"]) else { return Ok(()) };
     let is_named = |_: &u64, waiter: &mut Waiter| waiter.client_id.as_ref() == Some(&named);
     let Some((id, _)) = child.waiters.lock().extract_if(.., is_named).next() else { return Ok(()) };

@@ -1,9 +1,18 @@
 //! A running stdio server, and who is using it.
 
-use std::{collections::BTreeMap, ops::Deref, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    ops::Deref,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use serde_json::Value;
 use tokio::{
     sync::mpsc::{self, error::SendTimeoutError},
     time::{Instant, sleep},
@@ -29,6 +38,8 @@ pub(super) struct Child {
     pub gone: CancellationToken,
     /// Requests in flight, by the id that the child knows them by.
     pub waiters: Mutex<BTreeMap<u64, Waiter>>,
+    /// Tells it from every other child of this process.
+    serial: u64,
     input: mpsc::Sender<Bytes>,
     usage: Mutex<Usage>,
 }
@@ -46,6 +57,7 @@ impl Child {
         inbox: Option<Arc<Inbox>>,
         patience: Duration,
     ) -> (Lease, mpsc::Receiver<Bytes>) {
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
         let (input, lines) = mpsc::channel(INPUT_QUEUE);
         let child = Self {
             subject: subject.to_owned(),
@@ -54,6 +66,7 @@ impl Child {
             stop: CancellationToken::new(),
             gone: CancellationToken::new(),
             waiters: Mutex::default(),
+            serial: SERIAL.fetch_add(1, Ordering::Relaxed),
             input,
             usage: Mutex::new(Usage { leases: 1, last: Instant::now(), next_id: 0 }),
         };
@@ -73,6 +86,19 @@ impl Child {
         let mut usage = self.usage.lock();
         usage.next_id += 1;
         usage.next_id
+    }
+
+    /// The id under which a client sees the child's own request `id`.
+    ///
+    /// A restarted child counts from the start again, and must not take a person's "yes" to its
+    /// predecessor's question as the answer to its own.
+    pub(super) fn outer_id(&self, id: &Value) -> Value {
+        format!("{}:{id}", self.serial).into()
+    }
+
+    /// The reverse of [`outer_id`](Self::outer_id); `None` for another child's request.
+    pub(super) fn inner_id(&self, id: &Value) -> Option<Value> {
+        serde_json::from_str(id.as_str()?.strip_prefix(&format!("{}:", self.serial))?).ok()
     }
 
     pub(super) async fn send(&self, message: &Message) -> Result<(), ProxyError> {

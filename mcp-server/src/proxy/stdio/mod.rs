@@ -26,7 +26,7 @@ use self::{
     call::{Call, Interest},
     child::Lease,
     launcher::Launcher,
-    message::{CANCELLED, INVALID_REQUEST, METHOD_NOT_FOUND, MODERN_ERRORS, Message},
+    message::{INVALID_REQUEST, METHOD_NOT_FOUND, MODERN_ERRORS, Message},
     session::{Era, Key, Session, Sessions},
 };
 use super::{ProxyError, headers, replay::read_whole};
@@ -43,7 +43,7 @@ const LOG_LEVEL: &[&str] = &["_meta", "io.modelcontextprotocol/logLevel"];
 pub(crate) struct StdioLimits {
     pub max_children: usize,
     pub max_children_per_user: usize,
-    /// A child with no request and no open stream for this long is stopped.
+    /// A child with no request for this long is stopped, unless a stream is open to it.
     pub idle: Duration,
     /// The time a child has to answer `initialize` or a heartbeat.
     pub answer_timeout: Duration,
@@ -147,12 +147,8 @@ impl Stdio {
     ) -> Result<Response, ProxyError> {
         if !message.is_request() {
             // It concerns the state of one child, so it is no reason to start another.
-            match session.and_then(|session| session.running()) {
-                Some((child, _)) if message.method() == CANCELLED => {
-                    call::cancel(&child, message).await?
-                }
-                Some((child, _)) => child.send(&message).await?,
-                None => {}
+            if let Some((child, _)) = session.and_then(|session| session.running()) {
+                call::tell(&child, message).await?;
             }
             return Ok(reply::empty(StatusCode::ACCEPTED));
         }

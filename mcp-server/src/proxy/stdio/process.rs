@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, env, io, process::Stdio, time::Duration};
 
+#[cfg(unix)]
+use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader},
     process::{Child, ChildStderr, ChildStdin, ChildStdout, Command},
@@ -56,31 +58,36 @@ impl Process {
 
     /// Ends a process whose input has been closed, as MCP's stdio transport prescribes.
     pub(super) async fn stop(mut self, why: &str) {
-        if timeout(GRACE, self.exited()).await.is_err() {
-            #[cfg(unix)]
-            self.signal(rustix::process::Signal::TERM);
-            if timeout(GRACE, self.exited()).await.is_err() {
-                let _ = self.leader.start_kill();
-            }
+        let _ = timeout(GRACE, self.exited()).await;
+        #[cfg(unix)]
+        if let Some(group) = self.group()
+            && kill_process_group(group, Signal::TERM).is_ok()
+        {
+            // A launcher may exit at once, while the server that it started is still tidying up.
+            let emptied = async {
+                self.exited().await;
+                while test_kill_process_group(group).is_ok() {
+                    tokio::time::sleep(GRACE / 20).await;
+                }
+            };
+            let _ = timeout(GRACE, emptied).await;
         }
+        let _ = self.leader.start_kill();
         let status = self.leader.wait().await.map_or_else(|e| e.to_string(), |s| s.to_string());
         tracing::info!(pid = self.pid, status, "stdio server stopped: {why}");
     }
 
     #[cfg(unix)]
-    fn signal(&self, signal: rustix::process::Signal) {
-        let group = self.pid.and_then(|pid| rustix::process::Pid::from_raw(pid.try_into().ok()?));
-        if let Some(group) = group {
-            // An error means that the group is empty, which is the aim.
-            let _ = rustix::process::kill_process_group(group, signal);
-        }
+    fn group(&self) -> Option<Pid> {
+        Pid::from_raw(self.pid?.try_into().ok()?)
     }
 }
 
 #[cfg(unix)]
 impl Drop for Process {
     fn drop(&mut self) {
-        self.signal(rustix::process::Signal::KILL);
+        // An error means that the group is empty, which is the aim.
+        let _ = self.group().map(|group| kill_process_group(group, Signal::KILL));
     }
 }
 

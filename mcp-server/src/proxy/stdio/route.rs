@@ -38,7 +38,7 @@ fn route(child: &Child, message: Message) -> Vec<Delivery> {
         return response(waiters, message).into_iter().collect();
     }
     match &child.inbox {
-        Some(inbox) => in_session(waiters, inbox, message).into_iter().collect(),
+        Some(inbox) => in_session(waiters, inbox, outward(child, message)).into_iter().collect(),
         None if message.is_request() => {
             child.try_send(&match message.method() {
                 "ping" => Message::success(message.id, json!({})),
@@ -62,6 +62,17 @@ fn response(waiters: &mut Waiters, mut message: Message) -> Option<Delivery> {
     }
     message.id = waiter.client_id;
     Some((waiter.sender, message))
+}
+
+/// Renames a child's own request, or its cancellation of one, for the client.
+fn outward(child: &Child, mut message: Message) -> Message {
+    message.id = message.id.map(|id| child.outer_id(&id));
+    if message.method() == CANCELLED
+        && let Some(id) = message.params.get(&["requestId"])
+    {
+        message.params.set(&["requestId"], Some(&child.outer_id(&id)));
+    }
+    message
 }
 
 /// Every stream of a session leads to the same client, so any of them is a correct choice.
