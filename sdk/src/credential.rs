@@ -80,7 +80,7 @@ macro_rules! key {
         credential!($(#[$doc])* $name);
 
         impl $name {
-            /// Takes a key in a custom platform's own form.
+            /// Takes a key with a prefix or a form of its server's own choosing.
             ///
             /// # Errors
             /// If the text cannot be sent in a header, or is recognizably another credential.
@@ -184,7 +184,11 @@ fn check_form(text: &str, expected: CredentialKind) -> Result<(), String> {
         };
     };
     let Some((_, form)) = key_form(text) else {
-        return Err(format!("it does not start with a known prefix, such as {:?}", usual.prefix));
+        return Err(format!(
+            "it does not start with a known prefix, such as {:?}; a key in a server's own form is \
+             read with `custom`",
+            usual.prefix
+        ));
     };
     let body = text.strip_prefix(form.prefix).unwrap_or_default();
     let (fits, wanted) = match form.body {

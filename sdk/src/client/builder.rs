@@ -166,7 +166,10 @@ impl ClientBuilder {
                 | (_, Dialect::Platform(Platform::B3Os)) => {
                     key.parse().map(|key| self.organization_key = Some(key))
                 }
-                (_, Dialect::Custom) => UserKey::custom(&key).map(|key| self.user_key = Some(key)),
+                // An operator can choose the prefix. Either kind of key is sent to the API alike.
+                (None, Dialect::Keyward | Dialect::Custom) => {
+                    UserKey::custom(&key).map(|key| self.user_key = Some(key))
+                }
                 _ => key.parse().map(|key| self.user_key = Some(key)),
             };
             self.bad_variable = parsed.err().map(|error| Error::from(error).context(key_name));

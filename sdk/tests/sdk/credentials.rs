@@ -170,6 +170,7 @@ async fn each_platforms_variables_give_its_key_and_host() {
         (Profile::gridos(), "GRIDOS_API_KEY", "GRIDOS_URL", GRIDOS_KEY),
         (Profile::b3os(), "B3OS_API_KEY", "B3OS_SERVER_URL", B3OS_KEY),
         (Profile::keyward(""), "KEYWARD_API_KEY", "KEYWARD_URL", B3OS_KEY),
+        (Profile::keyward(""), "KEYWARD_API_KEY", "KEYWARD_URL", "notes_0123"),
         (Profile::custom(""), "KEYWARD_API_KEY", "KEYWARD_URL", "own-form"),
     ] {
         let variables =
