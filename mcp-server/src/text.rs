@@ -37,7 +37,7 @@ pub(crate) fn pasted(value: &str) -> &str {
 }
 
 /// Control characters, and invisible ones that reorder or hide the text around them.
-fn is_deceptive(c: char) -> bool {
+pub(crate) fn is_deceptive(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{61c}' | '\u{feff}')
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')

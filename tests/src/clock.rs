@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct TestClock(Arc<Mutex<SystemTime>>);
 
 /// Starts at the last whole second.
@@ -29,6 +29,12 @@ impl TestClock {
 }
 
 impl keyward_server::Clock for TestClock {
+    fn now(&self) -> SystemTime {
+        *self.0.lock().unwrap()
+    }
+}
+
+impl keyward_sdk::Clock for TestClock {
     fn now(&self) -> SystemTime {
         *self.0.lock().unwrap()
     }

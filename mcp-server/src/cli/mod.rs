@@ -4,6 +4,7 @@ mod clients;
 mod database;
 mod doctor;
 mod output;
+mod remote;
 mod serve;
 mod settings;
 mod users;
@@ -45,6 +46,8 @@ enum Command {
     /// Manage the keys that sign tokens
     #[command(subcommand)]
     SigningKeys(database::SigningKeysCommand),
+    #[command(flatten)]
+    Remote(remote::Command),
 }
 
 /// Runs the command that this process was started with.
@@ -71,6 +74,7 @@ async fn run(command: Command) -> ExitCode {
         Command::Audit(command) => exit(command.run().await),
         Command::Db(command) => exit(command.run().await),
         Command::SigningKeys(command) => exit(command.run().await),
+        Command::Remote(command) => command.run().await,
     }
 }
 

@@ -1,0 +1,81 @@
+//! `login`, `logout`, `whoami` and `token`.
+
+use std::io::{self, Read};
+
+use clap::Args;
+use secrecy::ExposeSecret;
+use serde_json::json;
+
+use super::output::cell;
+use super::{Failure, Output, Target};
+use crate::cli::output::password;
+use crate::{Error, text};
+
+const MAX_INPUT: u64 = 16 * 1024;
+
+// There is no `--password`: arguments show in the process list and in the shell's history.
+#[derive(Debug, Args)]
+pub(in crate::cli) struct Login {
+    /// Your email address
+    #[arg(required_unless_present = "jwt_stdin")]
+    email: Option<String>,
+    /// Read the password from standard input instead of asking for it
+    #[arg(long)]
+    password_stdin: bool,
+    /// Read a JWT from standard input, and save that instead of signing in
+    #[arg(long, conflicts_with_all = ["email", "password_stdin"])]
+    jwt_stdin: bool,
+}
+
+impl Login {
+    pub(super) async fn run(self, target: &Target) -> Result<Output, Failure> {
+        let client = target.client()?;
+        let Some(email) = self.email else {
+            let jwt = read_stdin()?.parse().map_err(Failure::usage)?;
+            client.login(keyward_sdk::Login::tokens(jwt, None)).await?;
+            return Ok(Output::done("Saved the JWT. It will not be refreshed."));
+        };
+        let password = password(self.password_stdin).map_err(Failure::usage)?;
+        client.login(keyward_sdk::Login::password(&email, password.expose_secret())).await?;
+        Ok(Output::done(format!("Signed in as {}.", email.trim())))
+    }
+}
+
+/// A pasted value that is too secret for an argument.
+pub(super) fn read_stdin() -> Result<String, Failure> {
+    let mut bytes = Vec::new();
+    io::stdin()
+        .take(MAX_INPUT + 1)
+        .read_to_end(&mut bytes)
+        .map_err(Error::io("read standard input"))?;
+    if bytes.len() as u64 > MAX_INPUT {
+        return Err(Failure::usage("standard input is longer than 16 KiB"));
+    }
+    text::decode(&bytes).map_err(|problem| Failure::usage(format!("standard input: {problem}")))
+}
+
+pub(super) async fn logout(target: &Target) -> Result<Output, Failure> {
+    target.client()?.logout().await?;
+    Ok(Output::done("Signed out."))
+}
+
+pub(super) async fn token(target: &Target) -> Result<Output, Failure> {
+    Ok(Output::secret("access_token", target.client()?.user_jwt().await?.expose(), json!({})))
+}
+
+pub(super) async fn whoami(target: &Target) -> Result<Output, Failure> {
+    // Only the key: the URL has been settled already, with its flag ahead of its variable.
+    let key = |name: &str| std::env::var(name).ok().filter(|_| name == "KEYWARD_API_KEY");
+    let caller = target.builder()?.env_from(key).build()?.whoami().await?;
+    let organizations = caller.organization.iter().chain(&caller.organizations);
+    let facts = [
+        ("email", cell(caller.email.as_ref())),
+        ("id", caller.id.clone()),
+        ("credential", caller.credential.clone()),
+        ("scope", caller.scope.map(|scope| scope.to_string()).unwrap_or_default()),
+        ("organizations", organizations.map(|it| it.slug.as_str()).collect::<Vec<_>>().join(", ")),
+        ("agents", caller.agents.iter().map(|it| it.id.as_str()).collect::<Vec<_>>().join(", ")),
+    ];
+    let facts = facts.into_iter().filter(|(_, value)| !value.is_empty());
+    Ok(Output::new(&caller, facts.map(|(name, value)| format!("{name:15}{value}"))))
+}

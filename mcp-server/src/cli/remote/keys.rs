@@ -1,0 +1,142 @@
+//! `keys create`, `list` and `revoke`.
+
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use keyward_sdk::model::{KeyInfo, KeyScope, NewKey, Timestamp};
+use keyward_sdk::{Key, KeysHandle};
+
+use super::organizations::service_account_id;
+use super::output::{cell, time};
+use super::{Failure, Output, Target};
+
+#[derive(Debug, Args)]
+pub(in crate::cli) struct Keys {
+    #[command(subcommand)]
+    action: Action,
+    /// Work on this agent's keys instead of your own
+    #[arg(long, global = true)]
+    agent: Option<String>,
+    /// Work on this organization's keys instead of your own
+    #[arg(long, global = true)]
+    org: Option<String>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Action {
+    /// Mint a key and print it, this once
+    Create(Create),
+    /// List keys, revoked ones included
+    List,
+    /// Revoke a key
+    Revoke {
+        /// The key's id, as `list` shows it
+        id: String,
+    },
+}
+
+#[derive(Debug, Args)]
+struct Create {
+    /// What lists will call it
+    name: String,
+    /// End it after this long, such as 90d
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    expires_in: Option<Duration>,
+    /// Limit it to this many requests a minute
+    #[arg(long, value_name = "REQUESTS")]
+    rate_limit: Option<u32>,
+    /// What an organization key may do: read or read-write
+    #[arg(long)]
+    scope: Option<KeyScope>,
+    /// The service account that holds an organization key, by name or id
+    #[arg(long, value_name = "ACCOUNT")]
+    service_account: Option<String>,
+    /// What an organization key is for
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+}
+
+impl Keys {
+    pub(super) async fn run(mut self, target: &Target) -> Result<Output, Failure> {
+        let client = target.client()?;
+        match (&self.agent, &self.org) {
+            (None, None) => self.action.run(client.user_keys()).await,
+            (Some(agent), None) => self.action.run(client.agent_keys(agent)).await,
+            (None, Some(id)) => {
+                let organization = client.organization(id);
+                if let Action::Create(Create { service_account: Some(account), .. }) =
+                    &mut self.action
+                {
+                    *account = service_account_id(&organization, account).await?;
+                }
+                self.action.run(organization.keys()).await
+            }
+            (Some(_), Some(_)) => Err(Failure::usage("give --agent or --org, not both")),
+        }
+    }
+}
+
+impl Action {
+    async fn run<K: Key>(self, keys: KeysHandle<K>) -> Result<Output, Failure> {
+        Ok(match self {
+            Self::Create(create) => {
+                let minted = keys.create(create.new_key()?).await?;
+                Output::secret("key", minted.key.expose(), &minted.info).remark(format!(
+                    "Created {} {}. It will not be shown again.",
+                    K::KIND,
+                    minted.info.id
+                ))
+            }
+            Self::List => {
+                let headings = ["ID", "NAME", "PREFIX", "SCOPE", "LAST USED", "STATUS"];
+                Output::table(&keys.list().await?, headings, |key| {
+                    let prefix = cell(key.key_prefix.as_ref());
+                    [
+                        key.id.clone(),
+                        key.name.clone(),
+                        prefix,
+                        cell(key.scope),
+                        time(key.last_used_at),
+                        status(key),
+                    ]
+                })
+            }
+            Self::Revoke { id } => {
+                keys.revoke(id.trim()).await?;
+                Output::done(format!("Revoked {} {}.", K::KIND, id.trim()))
+            }
+        })
+    }
+}
+
+impl Create {
+    fn new_key(self) -> Result<NewKey, Failure> {
+        let mut key = NewKey::named(self.name);
+        if let Some(lifetime) = self.expires_in {
+            let end = Timestamp::now().checked_add(lifetime);
+            key = key.expires_at(end.map_err(|_| Failure::usage("--expires-in is too far away"))?);
+        }
+        if let Some(requests) = self.rate_limit {
+            key = key.rate_limit_per_minute(requests);
+        }
+        if let Some(scope) = self.scope {
+            key = key.scope(scope);
+        }
+        if let Some(id) = self.service_account {
+            key = key.service_account(id);
+        }
+        if let Some(text) = self.description {
+            key = key.description(text);
+        }
+        Ok(key)
+    }
+}
+
+fn status(key: &KeyInfo) -> String {
+    match (key.revoked_at, key.expires_at) {
+        (Some(_), _) => "revoked".to_owned(),
+        (None, Some(end)) if end <= Timestamp::now() => "expired".to_owned(),
+        (None, Some(end)) => format!("active until {}", time(Some(end))),
+        (None, None) => "active".to_owned(),
+    }
+}

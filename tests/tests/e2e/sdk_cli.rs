@@ -1,0 +1,228 @@
+//! `keyward login`, `keys`, `org` and the other client commands, against the real server.
+
+use std::path::PathBuf;
+
+use keyward_tests::{ADA, BOB, PASSWORD, Ran, Server, keyward, run};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// One person's shell, with a home directory of its own.
+struct Shell {
+    url: String,
+    home: TempDir,
+}
+
+impl Shell {
+    fn new(server: &Server) -> Self {
+        Self { url: server.url.clone(), home: TempDir::new().unwrap() }
+    }
+
+    async fn signed_in(server: &Server, email: &str) -> Self {
+        let shell = Self::new(server);
+        shell
+            .pipe(&format!("login {email} --password-stdin"), format!("{PASSWORD}\r\n"))
+            .await
+            .ok();
+        shell
+    }
+
+    fn logins(&self) -> PathBuf {
+        self.home.path().join("logins.json")
+    }
+
+    fn command(&self, line: &str) -> tokio::process::Command {
+        let mut command = keyward();
+        command
+            .args(line.split(' '))
+            .env("KEYWARD_URL", &self.url)
+            .env("KEYWARD_LOGINS", self.logins());
+        command
+    }
+
+    async fn pipe(&self, line: &str, input: impl AsRef<[u8]>) -> Ran {
+        run(&mut self.command(line), input).await
+    }
+
+    async fn ok(&self, line: &str) -> String {
+        self.pipe(line, "").await.ok().trim_end().to_owned()
+    }
+
+    async fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{line} --json")).await).unwrap()
+    }
+
+    async fn exits(&self, line: &str, code: i32, reason: &str) {
+        let ran = self.pipe(line, "").await.fails(reason);
+        assert_eq!((ran.code, &*ran.stdout), (Some(code), ""), "{line}: {ran:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_login_is_saved_refreshed_by_racing_commands_and_revoked() {
+    let server = Server::start().await;
+    Shell::new(&server).exits("whoami", 3, "run `keyward login`").await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    assert!(!std::fs::read_to_string(ada.logins()).unwrap().contains(PASSWORD));
+    let wrong = ada.pipe(&format!("login {BOB} --password-stdin"), "wrong").await;
+    assert_eq!(wrong.fails("login_rejected").code, Some(3));
+
+    for _ in 0..3 {
+        server.clock.advance(3700);
+        for shown in futures_util::future::join_all((0..8).map(|_| ada.ok("whoami"))).await {
+            assert!(shown.contains(ADA), "{shown}");
+        }
+    }
+    let jwt = ada.ok("token").await;
+    assert_eq!(ada.json("token").await["access_token"], jwt);
+    server.get_as(&jwt, "/api/v1/me").await.expect(200);
+    ada.ok("logout").await;
+    server.get_as(&jwt, "/api/v1/me").await.expect(401);
+    ada.exits("token", 3, "not signed in").await;
+}
+
+#[tokio::test]
+async fn a_password_is_never_an_argument_and_a_jwt_can_stand_in_for_it() {
+    let server = Server::start().await;
+    let shell = Shell::new(&server);
+    shell.exits(&format!("login {ADA} --password secret"), 2, "unexpected argument").await;
+    shell.exits(&format!("login {ADA}"), 2, "--password-stdin").await;
+    let key = server.user_key(&server.jwt(ADA).await).await;
+    assert_eq!(shell.pipe("login --jwt-stdin", key).await.fails("it is a user key").code, Some(2));
+
+    let pasted = format!("\u{feff}Bearer {}\r\n", server.jwt(BOB).await);
+    let utf16: Vec<u8> = pasted.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    shell.pipe("login --jwt-stdin", utf16).await.ok();
+    assert_eq!(shell.json("whoami").await["email"], BOB);
+    let jwt = shell.ok("token").await;
+    shell.ok("logout").await;
+    server.get_as(&jwt, "/api/v1/me").await.expect(401);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn by_default_the_login_is_in_a_private_file_in_the_configuration_directory() {
+    use std::os::unix::fs::PermissionsExt;
+    let server = Server::start().await;
+    let shell = Shell::new(&server);
+    let mut login = shell.command(&format!("login {ADA} --password-stdin"));
+    login.env_remove("KEYWARD_LOGINS").env_remove("XDG_CONFIG_HOME").env("HOME", shell.home.path());
+    run(&mut login, PASSWORD).await.ok();
+    let file = std::fs::metadata(shell.home.path().join(".config/keyward/logins.json")).unwrap();
+    assert_eq!(file.permissions().mode() & 0o777, 0o600);
+}
+
+#[tokio::test]
+async fn user_and_agent_keys_are_created_listed_and_revoked() {
+    let server = Server::start().await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    let key = ada.ok("keys create ci --expires-in 90d --rate-limit 100").await;
+    let as_key = run(ada.command("whoami").env("KEYWARD_API_KEY", &key), "").await.ok();
+    assert!(as_key.contains("user_key"), "{as_key}");
+    let listed = ada.ok("keys list").await;
+    assert!(
+        listed.contains(&key[..12]) && listed.contains("active until") && !listed.contains(&key)
+    );
+    ada.exits(&format!("keys revoke {key}"), 2, "revoked by the id").await;
+    ada.exits("keys revoke missing", 5, "404").await;
+    let listed = ada.json("keys list").await;
+    assert_eq!(listed[0]["rate_limit_per_minute"], 100);
+    ada.ok(&format!("keys revoke {}", listed[0]["id"].as_str().unwrap())).await;
+    server.get_as(&key, "/api/v1/me").await.expect(401);
+
+    for _ in 0..3 {
+        let minted = ada.json("keys create bot --agent default").await;
+        assert!(minted["key"].as_str().unwrap().starts_with("bak_") && minted["id"].is_string());
+    }
+    ada.exits("keys create bot --agent default", 6, "conflict").await;
+    assert_eq!(ada.json("keys --agent default list").await.as_array().unwrap().len(), 3);
+    ada.exits("keys create ci --scope read", 2, "only organization keys").await;
+    ada.exits("keys list --agent default --org acme", 2, "not both").await;
+}
+
+#[tokio::test]
+async fn an_organization_is_run_from_the_command_line() {
+    let server = Server::start().await;
+    let (ada, bob) = (Shell::signed_in(&server, ADA).await, Shell::signed_in(&server, BOB).await);
+    bob.exits("org create Mine", 4, "forbidden").await;
+    assert_eq!(ada.ok("org create Acme").await, "acme");
+    let unwanted = ada.json("org invite acme eve@example.com --role admin").await;
+    assert!(ada.ok("org invitations acme").await.contains("eve@example.com"));
+    ada.ok(&format!("org uninvite acme {}", unwanted["id"].as_str().unwrap())).await;
+    bob.pipe("org accept", ada.ok(&format!("org invite acme {BOB}")).await + "\n").await.ok();
+    assert_eq!(bob.json("org list").await[0]["role"], "member");
+    bob.exits("org service-accounts create acme ci", 4, "forbidden").await;
+
+    ada.ok("org set-role acme Bob@Example.com admin").await;
+    bob.ok("org service-accounts create acme ci --description Builds").await;
+    assert!(ada.ok("org service-accounts list acme").await.contains("Builds"));
+    bob.exits("keys create deploy --org acme", 2, "needs a scope").await;
+    bob.exits(
+        "keys create deploy --org acme --scope read --service-account cd",
+        5,
+        "no service account",
+    )
+    .await;
+    let key = bob.ok("keys create deploy --org acme --scope read-write --service-account ci").await;
+    server.get_as(&key, "/api/v1/me").await.expect(200);
+    ada.ok("org service-accounts delete acme ci").await;
+    server.get_as(&key, "/api/v1/me").await.expect(401);
+    assert!(ada.ok("keys list --org acme").await.contains("revoked"));
+
+    ada.ok(&format!("org remove acme {BOB}")).await;
+    bob.exits("org members acme", 5, "404").await;
+    ada.exits(&format!("org remove acme {ADA}"), 6, "admin").await;
+    assert_eq!(ada.json("org members acme").await.as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn trouble_has_its_own_exit_code_and_costs_no_login() {
+    let server = Server::start().await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    let error: Value =
+        serde_json::from_str(&ada.pipe("keys revoke x --json", "").await.stderr).unwrap();
+    assert_eq!(
+        (&error["error"]["kind"], &error["error"]["status"]),
+        (&"not_found".into(), &404.into())
+    );
+    ada.exits("token --url http://example.com", 2, "--danger-allow-plain-http").await;
+    ada.exits("org list --profile beeos", 2, "BeeOS does not offer organizations").await;
+
+    let saved = std::fs::read(ada.logins()).unwrap();
+    std::fs::write(ada.logins(), &saved[..50]).unwrap();
+    ada.exits("whoami", 1, ada.logins().to_str().unwrap()).await;
+    std::fs::write(ada.logins(), &saved).unwrap();
+
+    let busy = axum::Router::new()
+        .fallback(async || (axum::http::StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "60")]));
+    let busy = keyward_tests::spawn_app(busy).await;
+    ada.exits(&format!("org list --api-url {busy} --profile b3os"), 7, "503").await;
+    assert_eq!(std::fs::read(ada.logins()).unwrap(), saved);
+}
+
+#[tokio::test]
+async fn a_servers_text_cannot_steer_the_terminal() {
+    let keys = r#"{"keys":[{"id":"1","name":"a\u001b[2J\u009b\u202eb\nc"}]}"#;
+    let url = keyward_tests::spawn_app(axum::Router::new().fallback(async move || keys)).await;
+    let shell = Shell { url, home: TempDir::new().unwrap() };
+    shell.pipe("login --jwt-stdin", "eyJ.e30.c2ln").await.ok();
+    for (line, lines) in [("keys list", 2), ("keys list --json", 1)] {
+        let shown = shell.ok(line).await;
+        assert!(
+            shown.lines().count() == lines && !shown.contains(['\u{1b}', '\u{9b}', '\u{202e}']),
+            "{shown:?}"
+        );
+    }
+    assert_eq!(shell.json("keys list").await[0]["name"], "a\u{1b}[2J\u{9b}\u{202e}b\nc");
+}
+
+#[tokio::test]
+async fn a_refresh_that_cannot_be_saved_is_not_silent() {
+    let server = Server::start().await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    let lock = ada.logins().with_added_extension("lock");
+    std::fs::remove_file(&lock).and_then(|()| std::fs::create_dir(&lock)).unwrap();
+    server.clock.advance(3700);
+    let ran = ada.pipe("whoami", "").await;
+    assert!(ran.stderr.contains("only in memory") && ran.stderr.contains("logins.json"), "{ran:?}");
+    assert!(ran.ok().contains(ADA));
+}
