@@ -151,3 +151,14 @@ async fn an_oversized_answer_is_refused_before_it_is_read() {
         "larger than",
     );
 }
+
+#[tokio::test]
+async fn reading_an_answer_leaves_its_connection_for_the_next_request() {
+    let mock = Mock::new(|_| Reply::ok());
+    let client = keyed(&mock).build().unwrap();
+    for _ in 0..50 {
+        assert_eq!(client.api().get("/x").send().await.unwrap().text().await.unwrap(), "{}");
+    }
+    // A request can race the return of the connection before it.
+    assert!(mock.connections.load(std::sync::atomic::Ordering::SeqCst) < 5);
+}

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use keyward_sdk::mcp::rmcp::model::CallToolRequestParams;
 use keyward_sdk::mcp::{Browser, Connection, McpBuilder};
 use keyward_sdk::model::NewKey;
 use keyward_sdk::store::FileStore;
 use keyward_sdk::{Error, ErrorKind};
+use keyward_server::Agent;
 use keyward_tests::{ADA, Server};
+use rmcp::model::{CallToolRequestParams, CallToolResponse, CallToolResult};
+use rmcp::service::RequestContext;
+use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde_json::json;
 
 use crate::sdk::{builder, kind, login};
@@ -93,11 +96,58 @@ async fn a_pasted_answer_signs_in_with_no_listener() {
     whoami(&handle.connect().await.unwrap()).await.unwrap();
 }
 
+/// Answers every call with the tool's name.
+struct Notes;
+
+impl ServerHandler for Notes {
+    async fn call_tool(
+        &self,
+        call: CallToolRequestParams,
+        _: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        Ok(CallToolResult::structured(json!({ "called": call.name })).into())
+    }
+}
+
+async fn call(connection: &Connection, tool: &'static str) {
+    let result = connection.call_tool(CallToolRequestParams::new(tool)).await.unwrap();
+    assert_eq!(result.structured_content, Some(json!({ "called": tool })));
+}
+
+#[tokio::test]
+async fn a_tool_that_needs_more_scope_asks_once_and_the_call_goes_on() {
+    let agent = || Agent::new("default").mcp(|| Notes).tool_scopes("delete", "notes:write");
+    let server = Server::built(move |builder| builder.agent(agent())).await;
+    let (mcp, pages) = with_person(&server, "approve").await;
+    let connection = mcp.build().unwrap().connect().await.unwrap();
+    for (tool, consents) in [("read", 1), ("delete", 2), ("read", 2), ("delete", 2)] {
+        call(&connection, tool).await;
+        assert_eq!(pages.load(Ordering::SeqCst), consents, "{tool}");
+        server.clock.advance(3700);
+    }
+}
+
 #[tokio::test]
 async fn a_key_is_refused_unless_the_agent_accepts_keys() {
-    let server = Server::start().await;
+    let agent = |id| Agent::new(id).mcp(|| Notes);
+    let server = Server::built(move |builder| {
+        builder.agent(agent("strict")).agent(agent("headless").mcp_accepts_keys())
+    })
+    .await;
     let ada = login(builder(&server), ADA).await;
     let key = ada.user_keys().create(NewKey::named("headless")).await.unwrap().key;
-    let handle = ada.mcp("default").key_instead_of_oauth(key).build().unwrap();
-    assert_eq!(kind(handle.connect().await), ErrorKind::Unauthorized);
+    let handle = |agent| ada.mcp(agent).key_instead_of_oauth(key.clone()).build().unwrap();
+    assert_eq!(kind(handle("strict").connect().await), ErrorKind::Unauthorized);
+    call(&handle("headless").connect().await.unwrap(), "read").await;
+}
+
+#[tokio::test]
+async fn a_raw_request_signs_in_with_no_challenge_to_go_by() {
+    let server = Server::start().await;
+    let handle = with_person(&server, "approve").await.0.build().unwrap();
+    let params = json!({"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "raw", "version": "1"}});
+    let request = handle.request("POST").header("accept", "application/json, text/event-stream");
+    let request =
+        request.json(&json!({"jsonrpc": "2.0", "id": 0, "method": "initialize", "params": params}));
+    assert!(request.send().await.unwrap().text().await.unwrap().contains("serverInfo"));
 }

@@ -1,5 +1,6 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -107,6 +108,7 @@ impl Reply {
 /// A loopback server that records what it is sent.
 pub struct Mock {
     pub url: String,
+    pub connections: Arc<AtomicUsize>,
     seen: Arc<Mutex<Vec<Seen>>>,
 }
 
@@ -123,6 +125,7 @@ impl Mock {
         let listener = socket.listen(4096).unwrap();
         let mock = Self {
             url: format!("http://{}", listener.local_addr().unwrap()),
+            connections: Arc::default(),
             seen: Arc::default(),
         };
         let (log, answer) = (Arc::clone(&mock.seen), Arc::new(Mutex::new(answer)));
@@ -145,9 +148,11 @@ impl Mock {
                 reply.response.ok_or_else(|| io::Error::other("lost on purpose"))
             }
         });
+        let connections = Arc::clone(&mock.connections);
         tokio::spawn(async move {
             loop {
                 let stream = TokioIo::new(listener.accept().await.unwrap().0);
+                connections.fetch_add(1, Ordering::SeqCst);
                 tokio::spawn(
                     hyper::server::conn::http1::Builder::new()
                         .serve_connection(stream, service.clone()),
