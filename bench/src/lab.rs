@@ -1,0 +1,154 @@
+//! Starting each of the servers that are measured, pinned to the server's core.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context, Result};
+use keyward_tests::{ADA, Browser, PASSWORD};
+use serde_json::json;
+use tokio::sync::OnceCell;
+
+use crate::load::{CONNECTIONS, Grant};
+use crate::population::Population;
+use crate::process::Process;
+
+/// The highest limit that a key can have: every request is counted, and none is refused.
+pub const KEY_RATE_LIMIT: u32 = 1_000_000_000;
+
+pub struct Lab {
+    server_core: String,
+    load_core: String,
+    peers: PathBuf,
+    scratch: PathBuf,
+    paths_given: AtomicU32,
+    population: OnceCell<Population>,
+}
+
+pub fn free_address() -> SocketAddr {
+    ([127, 0, 0, 1], keyward_tests::free_port()).into()
+}
+
+/// `program` on `cores`, with none of the caller's Keyward settings.
+fn pinned(cores: &str, program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new("taskset");
+    command.args(["-c", cores]).arg(program);
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("KEYWARD_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+fn keyward_program() -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name("keyward"))
+}
+
+impl Lab {
+    pub fn from_environment() -> Result<Self> {
+        let read = |name| std::env::var(name).context("start the benchmark with bench/run");
+        Ok(Self {
+            server_core: read("BENCH_SERVER_CORE")?,
+            load_core: read("BENCH_LOAD_CORE")?,
+            peers: read("BENCH_PEERS")?.into(),
+            scratch: read("BENCH_SCRATCH")?.into(),
+            paths_given: AtomicU32::default(),
+            population: OnceCell::new(),
+        })
+    }
+
+    pub fn new_path(&self) -> PathBuf {
+        self.scratch.join(self.paths_given.fetch_add(1, Ordering::Relaxed).to_string())
+    }
+
+    pub async fn population(&self) -> Result<&Population> {
+        self.population.get_or_try_init(|| Population::create(self.new_path())).await
+    }
+
+    pub fn keyward(&self) -> Result<Command> {
+        Ok(pinned(&self.server_core, keyward_program()?))
+    }
+
+    /// With more than one core, the command starts a worker thread for each.
+    pub fn keyward_on_both_cores(&self) -> Result<Command> {
+        Ok(pinned(&format!("{},{}", self.server_core, self.load_core), keyward_program()?))
+    }
+
+    /// Adds `serve` and a free address to a command that is otherwise set up by its environment.
+    pub async fn serve(&self, keyward: &mut Command) -> Result<Process> {
+        let address = free_address();
+        keyward.args(["serve", "--listen", &address.to_string()]);
+        Process::start(keyward, address, &self.new_path()).await
+    }
+
+    /// `keyward serve` on a new store that has only its owner.
+    pub async fn serve_new(&self, keyward: &mut Command) -> Result<Process> {
+        keyward.env("KEYWARD_OWNER_EMAIL", ADA).env("KEYWARD_OWNER_PASSWORD", PASSWORD);
+        self.serve(keyward.env("KEYWARD_DATA_DIR", self.new_path())).await
+    }
+
+    /// One of [`crate::servers`].
+    pub async fn own(&self, kind: &str) -> Result<Process> {
+        let (address, mut command) =
+            (free_address(), pinned(&self.server_core, std::env::current_exe()?));
+        command.args(["serve", kind, &address.to_string()]).arg(self.new_path());
+        Process::start(&mut command, address, &self.new_path()).await
+    }
+
+    pub async fn typescript(&self) -> Result<(Process, Vec<Grant>)> {
+        self.peer("typescript/node_modules/node/bin/node", "typescript/server.ts").await
+    }
+
+    pub async fn fastmcp(&self) -> Result<(Process, Vec<Grant>)> {
+        self.peer("fastmcp/.venv/bin/python", "fastmcp/server.py").await
+    }
+
+    async fn peer(&self, program: &str, script: &str) -> Result<(Process, Vec<Grant>)> {
+        let (address, grants) = (free_address(), self.new_path());
+        let mut command = pinned(&self.server_core, self.peers.join(program));
+        command.env("NODE_ENV", "production").arg(self.peers.join(script));
+        command.args([address.port().to_string(), CONNECTIONS.to_string()]).arg(&grants);
+        let process = Process::start(&mut command, address, &self.new_path()).await?;
+        Ok((process, serde_json::from_slice(&fs::read(grants)?)?))
+    }
+
+    pub async fn nginx(&self, upstream: SocketAddr) -> Result<Process> {
+        let (address, directory) = (free_address(), self.new_path());
+        let config = fs::read_to_string(self.peers.join("nginx.conf"))?
+            .replace("@LISTEN@", &address.to_string())
+            .replace("@UPSTREAM@", &upstream.to_string());
+        fs::create_dir(&directory)?;
+        fs::write(directory.join("nginx.conf"), config)?;
+        let mut command = pinned(&self.server_core, "nginx");
+        command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(directory);
+        Process::start(&mut command, address, &self.new_path()).await
+    }
+}
+
+/// One grant for each connection, from the owner's sign-in and consent.
+pub async fn sign_in(keyward: &Process) -> Vec<Grant> {
+    let site = keyward.site();
+    let (flow, browser) = (site.flow("/mcp").await, Browser::signed_in(&site, ADA).await);
+    let mut grants = Vec::new();
+    for _ in 0..CONNECTIONS {
+        grants.push(flow.complete(&browser).await.into());
+    }
+    grants
+}
+
+/// One of the owner's keys for each connection.
+pub async fn mint_keys(keyward: &Process) -> Vec<String> {
+    let site = keyward.site();
+    let (jwt, mut keys) = (site.jwt(ADA).await, Vec::new());
+    for _ in 0..CONNECTIONS {
+        let limited = json!({"rate_limit_per_minute": KEY_RATE_LIMIT});
+        keys.push(site.mint(&jwt, "/api/v1/api-keys", limited).await.0);
+    }
+    keys
+}
+
+pub fn access_tokens(grants: &[Grant]) -> impl Iterator<Item = &String> {
+    grants.iter().map(|grant| &grant.access_token)
+}

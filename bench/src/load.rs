@@ -1,0 +1,180 @@
+//! Kinds of load. Each connection sends its next request when it has checked the last answer.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::future::{LocalBoxFuture, try_join_all};
+use serde::Deserialize;
+
+use crate::wire::{self, Connection};
+
+pub const CONNECTIONS: usize = 32;
+/// How far past its end a round may run before the server counts as stuck.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Timings {
+    pub elapsed: Duration,
+    /// One for each request.
+    pub latencies: Vec<Duration>,
+}
+
+pub trait Load {
+    fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>>;
+}
+
+/// Runs all `callers` at once, each again and again for `length`.
+pub async fn repeat(
+    length: Duration,
+    callers: impl Iterator<Item = impl AsyncFnMut() -> Result<()>>,
+) -> Result<Timings> {
+    let began = Instant::now();
+    timed(
+        length,
+        callers.map(async |mut call| {
+            let (mut latencies, mut last) = (Vec::new(), Instant::now());
+            while last < began + length {
+                call().await?;
+                let now = Instant::now();
+                latencies.push(now - last);
+                last = now;
+            }
+            Ok(latencies)
+        }),
+    )
+    .await
+}
+
+/// Sends each of `requests` once, over so many `connections`.
+pub async fn once_each(
+    address: SocketAddr,
+    requests: &[Vec<u8>],
+    connections: usize,
+) -> Result<Timings> {
+    let left = RefCell::new(requests.iter());
+    let next = || left.borrow_mut().next();
+    let connections = connect(address, connections).await?;
+    timed(
+        Duration::ZERO,
+        connections.into_iter().map(async |mut connection| {
+            let mut latencies = Vec::new();
+            while let Some(request) = next() {
+                let sent = Instant::now();
+                connection.echo(request).await?;
+                latencies.push(sent.elapsed());
+            }
+            Ok(latencies)
+        }),
+    )
+    .await
+}
+
+async fn timed(
+    length: Duration,
+    callers: impl Iterator<Item = impl Future<Output = Result<Vec<Duration>>>>,
+) -> Result<Timings> {
+    let began = Instant::now();
+    let all = tokio::time::timeout(length + PATIENCE, try_join_all(callers));
+    let latencies = all.await.context("the server stopped answering")??;
+    Ok(Timings { elapsed: began.elapsed(), latencies: latencies.concat() })
+}
+
+async fn connect(address: SocketAddr, count: usize) -> Result<Vec<Connection>> {
+    try_join_all((0..count).map(|_| Connection::open(address))).await
+}
+
+/// Calls of `echo`, each with a credential drawn at random.
+pub struct Calls {
+    address: SocketAddr,
+    pub requests: Vec<Vec<u8>>,
+}
+
+impl Calls {
+    pub fn anonymous(address: SocketAddr) -> Self {
+        Self { address, requests: vec![wire::echo_call(address, None)] }
+    }
+
+    /// Fails if the server would answer without them.
+    pub async fn with(
+        address: SocketAddr,
+        credentials: impl IntoIterator<Item = &String>,
+    ) -> Result<Self> {
+        let call = |credential: &str| wire::echo_call(address, Some(credential));
+        let mut stranger = Connection::open(address).await?;
+        stranger.exchange(&call("wrong"), 401).await.context("the server has no guard")?;
+        Ok(Self { address, requests: credentials.into_iter().map(|it| call(it)).collect() })
+    }
+}
+
+impl Load for Calls {
+    fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>> {
+        Box::pin(async move {
+            let requests = &self.requests;
+            let callers = connect(self.address, CONNECTIONS).await?.into_iter().map(|mut it| {
+                async move || it.echo(&requests[fastrand::usize(..requests.len())]).await
+            });
+            repeat(length, callers).await
+        })
+    }
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Grant {
+    pub client_id: String,
+    pub access_token: String,
+    pub refresh_token: String,
+}
+
+impl From<keyward_tests::Grant> for Grant {
+    fn from(grant: keyward_tests::Grant) -> Self {
+        let keyward_tests::Grant { flow, access_token, refresh_token } = grant;
+        Self { client_id: flow.client_id, access_token, refresh_token }
+    }
+}
+
+/// One grant for each connection, which always presents the refresh token that it last got.
+pub struct Rotations {
+    pub address: SocketAddr,
+    pub path: &'static str,
+    pub grants: Vec<Grant>,
+}
+
+impl Load for Rotations {
+    fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>> {
+        Box::pin(async move {
+            let (address, path) = (self.address, self.path);
+            let connections = connect(address, self.grants.len()).await?;
+            let callers = connections
+                .into_iter()
+                .zip(&mut self.grants)
+                .map(|(mut it, grant)| async move || rotate(&mut it, address, path, grant).await);
+            repeat(length, callers).await
+        })
+    }
+}
+
+async fn rotate(
+    connection: &mut Connection,
+    address: SocketAddr,
+    path: &str,
+    grant: &mut Grant,
+) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Issued {
+        access_token: String,
+        refresh_token: String,
+    }
+    let Grant { client_id, refresh_token, .. } = grant;
+    let form =
+        format!("grant_type=refresh_token&client_id={client_id}&refresh_token={refresh_token}");
+    let request =
+        wire::post(address, path, "content-type: application/x-www-form-urlencoded\r\n", &form);
+    let issued: Issued = serde_json::from_slice(connection.exchange(&request, 200).await?)?;
+    ensure!(
+        issued.refresh_token != grant.refresh_token && issued.access_token != grant.access_token,
+        "the server did not rotate the tokens"
+    );
+    (grant.access_token, grant.refresh_token) = (issued.access_token, issued.refresh_token);
+    Ok(())
+}

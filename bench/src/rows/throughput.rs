@@ -1,0 +1,101 @@
+//! The server against its baselines and its peers.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::net::TcpListener;
+
+use crate::compare::{Plan, Series, Side, alternate};
+use crate::lab::{Lab, access_tokens, mint_keys, sign_in};
+use crate::load::{Calls, Rotations};
+use crate::process::Process;
+use crate::report::{Report, Target};
+use crate::upstream;
+
+/// Node's compiler needs seconds to reach full speed.
+const WITH_PEERS: Plan =
+    Plan { warm_up: Duration::from_secs(5), rounds: 11, length: Duration::from_millis(500) };
+
+pub async fn guard(lab: &Lab, report: &mut Report) -> Result<()> {
+    let (bare, guarded) = (lab.own("unguarded").await?, lab.own("guarded").await?);
+    let (grants, keys) = (sign_in(&guarded).await, mint_keys(&guarded).await);
+    let with_token = Calls::with(guarded.address, access_tokens(&grants)).await?;
+    let sides = [
+        Side::new("Guarded rmcp, token", &guarded, with_token),
+        Side::new("Unguarded rmcp", &bare, Calls::anonymous(bare.address)),
+        Side::new("Guarded rmcp, key", &guarded, Calls::with(guarded.address, &keys).await?),
+    ];
+    let [token, bare, key] = &alternate(Plan::FINE, sides).await?;
+    report.sides([bare, token, key]);
+    report.ratio(token, bare, Target::AtLeast(0.93));
+    report.ratio(key, bare, Target::AtLeast(0.93));
+    Ok(())
+}
+
+fn faster<'a>(one: &'a Series, other: &'a Series) -> &'a Series {
+    if one.against(other)[1] >= 1.0 { one } else { other }
+}
+
+pub async fn peers(lab: &Lab, report: &mut Report) -> Result<()> {
+    let keyward = lab.serve_new(&mut lab.keyward()?).await?;
+    let (grants, typescript, fastmcp) =
+        (sign_in(&keyward).await, lab.typescript().await?, lab.fastmcp().await?);
+    let side = async |name, server, grants| {
+        let server: &Process = server;
+        anyhow::Ok(Side::new(
+            name,
+            server,
+            Calls::with(server.address, access_tokens(grants)).await?,
+        ))
+    };
+    let sides = [
+        side("TypeScript SDK", &typescript.0, &typescript.1).await?,
+        side("`keyward serve`", &keyward, &grants).await?,
+        side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
+    ];
+    let [typescript, keyward, fastmcp] = &alternate(WITH_PEERS, sides).await?;
+    report.sides([keyward, typescript, fastmcp]);
+    report.ratio(keyward, faster(typescript, fastmcp), Target::AtLeast(6.0));
+    let p99 = keyward.median(|round| round.p99_ms);
+    report.figure("`keyward serve`, p99", p99, "ms", Target::Under(5.0));
+    Ok(())
+}
+
+pub async fn refresh(lab: &Lab, report: &mut Report) -> Result<()> {
+    let keyward = lab.serve_new(&mut lab.keyward()?).await?;
+    let (grants, typescript, fastmcp) =
+        (sign_in(&keyward).await, lab.typescript().await?, lab.fastmcp().await?);
+    let side = |name, server, path, grants| {
+        let server: &Process = server;
+        Side::new(name, server, Rotations { address: server.address, path, grants })
+    };
+    let sides = [
+        side("oidc-provider rotations", &typescript.0, "/token", typescript.1),
+        side("Keyward rotations", &keyward, "/oauth/token", grants),
+        side("FastMCP rotations", &fastmcp.0, "/token", fastmcp.1),
+    ];
+    let [typescript, keyward, fastmcp] = &alternate(WITH_PEERS, sides).await?;
+    report.sides([keyward, typescript, fastmcp]);
+    report.ratio(keyward, faster(typescript, fastmcp), Target::AtLeast(1.0));
+    Ok(())
+}
+
+pub async fn proxy(lab: &Lab, report: &mut Report) -> Result<()> {
+    // The upstream shares the load's thread, so that each proxy has the server's core to itself.
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    let upstream = tokio::spawn(upstream::serve(listener));
+    let url = format!("http://{address}/mcp");
+    let keyward = lab.serve_new(lab.keyward()?.env("KEYWARD_UPSTREAM", url)).await?;
+    let (nginx, grants) = (lab.nginx(address).await?, sign_in(&keyward).await);
+    let calls = Calls::with(keyward.address, access_tokens(&grants)).await?;
+    let sides = [
+        Side::new("Keyward as a proxy", &keyward, calls),
+        Side::new("nginx", &nginx, Calls::anonymous(nginx.address)),
+    ];
+    let [keyward, nginx] = &alternate(Plan::FINE, sides).await?;
+    upstream.abort();
+    report.sides([keyward, nginx]);
+    report.ratio(keyward, nginx, Target::AtLeast(0.7));
+    Ok(())
+}
