@@ -12,6 +12,7 @@ use crate::rules::agents::{Agent, Target};
 use crate::rules::clients::Registered;
 use crate::rules::codes::{self, REQUEST_TTL, Request};
 use crate::rules::redirects::{self, Destination};
+use crate::rules::scopes::Scopes;
 use crate::rules::{Core, Fault};
 use crate::store::ClientOrigin;
 use crate::web::Refusal;
@@ -157,6 +158,7 @@ fn page(
                 }
                 div { dt { "Access is sent to" } dd { (host) } }
             }
+            @if let Some((agent, _)) = only { (more_scopes(scopes, request, agent)) }
             @if kind != Destination::Web {
                 p.note.warn {
                     strong { "Access goes to a program on this computer. " }
@@ -172,9 +174,28 @@ fn page(
     }
 }
 
+/// Some clients answer `insufficient_scope` with a refresh, and so never come to ask for more. The
+/// person can give it to them here (RFC 6749 §3.3).
+fn more_scopes(scopes: &Scopes, request: &Request, agent: &Agent) -> Markup {
+    let more = scopes.beyond(&request.scope, agent);
+    html! {
+        @if !more.is_empty() {
+            details.more {
+                summary { "Allow more than it asked for" }
+                @for scope in more {
+                    label.choice {
+                        input type="checkbox" name="also" value=(scope);
+                        span { (scopes.describe(scope, Some(agent))) small { code { (scope) } } }
+                    }
+                }
+            }
+        }
+    }
+}
+
 pub(super) async fn answer(member: Member) -> Shown {
     let (app, core, params) = (member.app(), &member.app().core, &member.visitor.params);
-    let request: Request = app
+    let mut request: Request = app
         .tokens()
         .secret
         .open_state(&purpose(&member), params.required("request")?, core.now())
@@ -184,7 +205,7 @@ pub(super) async fn answer(member: Member) -> Shown {
                 "this request has expired: it was open for more than 30 minutes",
             ))
         })?;
-    let back = |answer: Result<&str, &Refusal>| {
+    let back = |request: &Request, answer: Result<&str, &Refusal>| {
         see_other(&authorize::answer_url(
             core,
             &request.redirect_uri,
@@ -197,7 +218,7 @@ pub(super) async fn answer(member: Member) -> Shown {
         let refusal =
             Refusal::new(StatusCode::FORBIDDEN, "access_denied", "the person denied the request")
                 .of(&request.client_id);
-        let response = back(Err(&refusal));
+        let response = back(&request, Err(&refusal));
         return Ok(refusal.mark(response));
     }
     let (agents, picked) = (choices(core, &member, &request), params.get("agent")?);
@@ -208,8 +229,11 @@ pub(super) async fn answer(member: Member) -> Shown {
             agents.iter().find(|(agent, _)| agent.id == id).ok_or(Fault::NotFound("agent"))?
         }
     };
+    let offered = core.scopes.beyond(&request.scope, target.0);
+    let ticked = params.all("also").filter(|scope| offered.contains(scope));
+    request.scope = core.scopes.grant(&Vec::from_iter(ticked.chain([&*request.scope])).join(" "));
     Ok(match codes::approve(core, app.tokens(), &member.actor, &request, *target).await? {
-        Some(code) => back(Ok(&code)),
+        Some(code) => back(&request, Ok(&code)),
         None => answered(),
     })
 }

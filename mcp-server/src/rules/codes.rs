@@ -83,6 +83,7 @@ pub(crate) async fn approve(
                 first.spent_at.is_none()
                     && core.now() < first.expires_at
                     && first.agent_id == agent.id
+                    && first.scope == request.scope
             };
             Ok(first.is_some_and(usable).then_some(code))
         }

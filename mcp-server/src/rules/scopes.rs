@@ -79,6 +79,12 @@ impl Scopes {
                 .any(|scope| scope.covers.contains(needed))
     }
 
+    /// The scopes that the tools of `agent` need and `held` does not cover.
+    pub(crate) fn beyond<'a>(&self, held: &str, agent: &'a Agent) -> BTreeSet<&'a str> {
+        let needed = agent.tool_scopes.values().flatten().map(String::as_str);
+        needed.filter(|name| !self.covers(held, name)).collect()
+    }
+
     /// What `name` lets a client do with `agent`, for the person who is asked to allow it.
     pub(crate) fn describe(&self, name: &str, agent: Option<&Agent>) -> String {
         let Some(scope) = self.0.get(name) else { return name.to_owned() };
