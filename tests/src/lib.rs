@@ -8,7 +8,9 @@ mod http;
 mod logs;
 mod oauth;
 mod process;
+mod publisher;
 mod server;
+mod signer;
 mod site;
 
 pub use browser::Browser;
@@ -17,7 +19,9 @@ pub use http::{Reply, Send, client, raw, spawn_app};
 pub use logs::Logs;
 pub use oauth::{CALLBACK, Flow, Grant, VERIFIER, claims};
 pub use process::{Process, Ran, free_port, keyward, run};
+pub use publisher::Publisher;
 pub use server::{Server, new_database};
+pub use signer::Signer;
 pub use site::{ADA, BOB, PASSWORD, Site};
 
 /// Waits for something that a background task or another process does in its own time.

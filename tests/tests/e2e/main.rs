@@ -1,13 +1,33 @@
 //! End-to-end tests, in one binary because linking is slow.
 
+mod account_pages;
+mod client_authentication;
+mod client_profiles;
+mod command_line;
+mod configuration;
+mod consent;
 mod credential_table;
+mod discovery;
 mod doctor;
+mod embedding;
+mod forged_tokens;
+mod keys;
+mod limits;
+mod logins;
+mod mcp_surface;
+mod metadata_documents;
+mod organizations;
+mod outside_clients;
+mod outside_identity;
+mod password_limits;
+mod platform_profiles;
 mod proxy;
 mod proxy_streams;
+mod registration;
 mod sdk;
 mod sdk_cli;
 mod sdk_mcp;
 mod stdio;
 mod stdio_children;
 mod stdio_client;
-mod outside_clients;
+mod token_endpoint;
