@@ -117,12 +117,10 @@ impl Process {
         let site = Site::new(format!("http://{address}"));
         site.get("/healthz").reply().await.expect(200);
         // The server answers only once its banner is written, so the rest is waiting in the pipe.
-        while let Ok(Ok(1..)) = tokio::time::timeout(
-            std::time::Duration::from_millis(20),
-            stdout.read_line(&mut banner),
-        )
-        .await
-        {}
+        let (mut lines, pause) = (stdout.lines(), std::time::Duration::from_millis(20));
+        while let Ok(Ok(Some(line))) = tokio::time::timeout(pause, lines.next_line()).await {
+            banner += &(line + "\n");
+        }
         Self { site, child, banner, log }
     }
 

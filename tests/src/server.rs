@@ -105,6 +105,8 @@ impl Server {
         let task = tokio::spawn(async move {
             serving.serve(listener, async { drop(stopped.await) }).await.unwrap()
         });
+        // Lets it bind the addresses that surfaces have for themselves.
+        tokio::task::yield_now().await;
         Self {
             site: Site::new(format!("http://{address}")),
             keyward,

@@ -103,7 +103,7 @@ impl Config {
         // The error's own `Display` quotes the line, which may hold a secret.
         let syntax = |error: toml::de::Error| {
             let offset = error.span().map(|span| span.start);
-            at(offset, &format!("{}{}", error.message(), hint(&text, offset)))
+            at(offset, &format!("{}{}", unquoted(error.message()), hint(&text, offset)))
         };
         let mut config: Self = toml::from_str(&text).map_err(syntax)?;
         let places: Places = toml::from_str(&text).map_err(syntax)?;
@@ -198,5 +198,14 @@ fn hint(text: &str, offset: Option<usize>) -> &'static str {
         line if line.contains('\u{a0}') => " (the line has a non-breaking space: use a plain one)",
         line if line.contains(":\\") => " (put a Windows path in 'single quotes')",
         _ => "",
+    }
+}
+
+/// serde quotes a string that stands where another type belongs, and it may be a secret.
+fn unquoted(message: &str) -> String {
+    match message.strip_prefix("invalid type: string \"").and_then(|rest| rest.rsplit_once("\", "))
+    {
+        Some((_, expected)) => format!("invalid type: string, {expected}"),
+        None => message.to_owned(),
     }
 }

@@ -156,7 +156,10 @@ impl Fetcher {
         prepare: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Answer, FetchError> {
         let url = self.check(url)?;
-        let failed = |error: reqwest::Error| FetchError::Failed(error::chain(&error.without_url()));
+        let failed = |error: reqwest::Error| match error::chain(&error.without_url()) {
+            cause if cause.ends_with(NOT_PUBLIC) => FetchError::Forbidden(NOT_PUBLIC),
+            cause => FetchError::Failed(cause),
+        };
         let exchange = async {
             let _place = self.running.acquire().await;
             let client =

@@ -75,7 +75,11 @@ pub(crate) async fn withdraw(
 
 pub(crate) async fn find(core: &Core, token: &str) -> Result<(Invitation, Organization), Fault> {
     let found = core.store.invitation(&crypto::sha256(text::pasted(token)), core.now()).await?;
-    found.ok_or(Fault::NotFound("invitation"))
+    // While authentication was off, anyone could have invited anyone.
+    let stands = |invitation: &Invitation| {
+        core.config.no_auth || invitation.invited_by != accounts::LOCAL_USER
+    };
+    found.filter(|(invitation, _)| stands(invitation)).ok_or(Fault::NotFound("invitation"))
 }
 
 pub(crate) async fn accept(

@@ -11,6 +11,8 @@ pub(crate) mod keys;
 pub(crate) mod limiter;
 pub(crate) mod organizations;
 pub(crate) mod passwords;
+#[cfg(test)]
+mod properties;
 pub(crate) mod redirects;
 pub(crate) mod revocations;
 mod rotation;

@@ -12,13 +12,23 @@ use crate::config::{Config, Sites};
 const GRACE: i64 = 120_000;
 
 fn seeded() -> ProptestConfig {
-    ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(9700), failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(9700),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }
 
 /// A scheme, a host, a port, and the rest. No two choices of one part mean the same.
 fn uri() -> impl Strategy<Value = [&'static str; 4]> {
     let hosts = ["localhost", "127.0.0.1", "[::1]", "app.example", "localhost.example"];
-    (select(&["http", "https", "app"][..]), select(hosts.to_vec()), select(&["", ":8", ":9"][..]), select(&["/", "/cb", "/cb/", "/CB", "/cb?a=1"][..]))
+    (
+        select(&["http", "https", "app"][..]),
+        select(hosts.to_vec()),
+        select(&["", ":8", ":9"][..]),
+        select(&["/", "/cb", "/cb/", "/CB", "/cb?a=1"][..]),
+    )
         .prop_map(Into::into)
 }
 
@@ -28,11 +38,34 @@ fn written([scheme, host, port, rest]: [&str; 4]) -> String {
 
 /// `text` with pieces that confuse URL parsers put in at random places.
 fn mangled(text: &'static str) -> impl Strategy<Value = String> {
-    let pieces = ["@", "\\", "/", "..", "/../", "%2e", "%2f", "#", "?", ":", ".", "evil.example", "\t", " ", ":1", "0", "\0", "。"];
-    prop::collection::vec((0..=text.len(), select(pieces.to_vec())), 1..4).prop_map(move |mut insertions| {
-        insertions.sort_unstable_by(|a, b| b.cmp(a));
-        insertions.into_iter().fold(text.to_owned(), |text, (at, piece)| [&text[..at], piece, &text[at..]].concat())
-    })
+    let pieces = [
+        "@",
+        "\\",
+        "/",
+        "..",
+        "/../",
+        "%2e",
+        "%2f",
+        "#",
+        "?",
+        ":",
+        ".",
+        "evil.example",
+        "\t",
+        " ",
+        ":1",
+        "0",
+        "\0",
+        "。",
+    ];
+    prop::collection::vec((0..=text.len(), select(pieces.to_vec())), 1..4).prop_map(
+        move |mut insertions| {
+            insertions.sort_unstable_by(|a, b| b.cmp(a));
+            insertions.into_iter().fold(text.to_owned(), |text, (at, piece)| {
+                [&text[..at], piece, &text[at..]].concat()
+            })
+        },
+    )
 }
 
 fn agents() -> Agents {
@@ -73,7 +106,8 @@ proptest! {
     ) {
         let agents = agents();
         let named = agents.target(&format!("{origin}/x/{id}/mcp{end}"));
-        prop_assert!(matches!(named, Target::Agent(agent, url) if agent.id == id && url == format!("https://mcp.example/x/{id}/mcp")));
+        let own = format!("https://mcp.example/x/{id}/mcp");
+        prop_assert!(matches!(named, Target::Agent(agent, url) if agent.id == id && url == own));
     }
 
     #[test]

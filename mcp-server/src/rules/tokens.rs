@@ -263,3 +263,30 @@ pub(crate) fn signature_only(algorithm: jsonwebtoken::Algorithm) -> Validation {
         (false, false, false);
     validation
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    /// Only here can a token be signed with the real key and yet be wrong.
+    #[tokio::test]
+    async fn a_good_signature_does_not_excuse_a_wrong_type_issuer_or_audience() {
+        let directory = tempfile::tempdir().unwrap();
+        let config = Config { data_dir: Some(directory.path().into()), ..Config::default() };
+        let core = Core::open(config, Arc::new(crate::clock::SystemClock)).await.unwrap();
+        let tokens = Tokens::open(&core, None).await.unwrap();
+        let (ours, exp) = (core.sites.issuer(), core.now() / SECOND + 600);
+        for (purpose, iss, aud, accepted) in [
+            (Purpose::UserJwt, ours, ours, true),
+            (Purpose::UserJwt, ours, "https://other.example", false),
+            (Purpose::UserJwt, "https://other.example", "https://other.example", false),
+            (Purpose::AccessToken, "https://other.example", ours, false),
+            (Purpose::Assertion, ours, ours, false),
+        ] {
+            let claims = json!({"iss": iss, "aud": aud, "sub": "", "iat": 0, "exp": exp, "jti": "", "sid": ""});
+            let token = tokens.sign(purpose, &claims, core.now()).unwrap();
+            assert_eq!(tokens.verify(&core, &token).await.is_ok(), accepted, "{iss} {aud}");
+        }
+    }
+}

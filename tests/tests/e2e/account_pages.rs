@@ -21,9 +21,10 @@ async fn every_page_asks_a_stranger_to_sign_in_and_takes_no_form_from_them() {
             &[("action", "mint"), ("name", "x")],
         );
         assert!(fields.contains(&("next".into(), path.clone())));
-        assert!(matches!(stranger.site.post(&path).form(&fields).reply().await.status, 403 | 405));
+        let refused = if matches!(page, "" | "/activity") { 405 } else { 403 };
+        stranger.site.post(&path).form(&fields).reply().await.expect(refused);
         fields.retain(|(name, _)| name != "csrf");
-        ada.site.post(&path).form(&fields).reply().await.expect(403);
+        ada.site.post(&path).form(&fields).reply().await.expect(refused);
     }
     server.clock.advance(12 * 3600);
     ada.open("/account").await.says("<h1>Sign in");

@@ -59,7 +59,7 @@ async fn a_stranger_signs_in_sees_what_is_asked_and_returns_with_a_code() {
 #[tokio::test]
 async fn cookies_of_an_https_server_are_secure_and_bound_to_its_host() {
     let server = Server::with("surfaces.gateway.url = 'https://auth.example.com'").await;
-    let page = server.get("/account").reply().await;
+    let page = server.get("/account").header("host", "auth.example.com").reply().await;
     assert!(
         page.header("set-cookie").starts_with("__Host-")
             && page.header("set-cookie").contains("Secure; Path=/")

@@ -57,9 +57,10 @@ async fn no_forgery_of_a_real_token_is_accepted() {
 
 #[tokio::test]
 async fn another_installations_credentials_are_refused_even_at_the_same_url() {
-    let same_url =
-        "surfaces = { gateway.url = 'https://x.example', api.url = 'https://x.example' }";
-    let (ours, theirs) = (Server::with(same_url).await, Server::with(same_url).await);
+    let same_url = ["gateway", "api", "a2a", "mcp"]
+        .map(|surface| format!("surfaces.{surface}.url = 'https://x.example'\n"))
+        .concat();
+    let (ours, theirs) = (Server::with(&same_url).await, Server::with(&same_url).await);
     let login = theirs.login(ADA, PASSWORD).await;
     let jwt = login.field("access_token");
     let me = |server: &Server, credential: &str| {
