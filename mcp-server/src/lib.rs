@@ -1,4 +1,4 @@
-//! OAuth, API keys and sign-in pages for MCP servers.
+#![doc = include_str!("../guide.md")]
 
 mod app;
 #[cfg(feature = "cli")]
