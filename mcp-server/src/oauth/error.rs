@@ -2,7 +2,6 @@
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
-use serde_json::json;
 
 use crate::rules::Fault;
 use crate::store::StoreError;
@@ -59,10 +58,7 @@ impl From<Refusal> for OAuthError {
 impl IntoResponse for OAuthError {
     fn into_response(self) -> Response {
         let status = self.0.status();
-        let body = web::json(
-            status,
-            &json!({"error": self.0.code(), "error_description": web::quotable(&self.0.to_string())}),
-        );
+        let body = web::json(status, &web::oauth_error(self.0.code(), &self.0.to_string()));
         if status == StatusCode::UNAUTHORIZED {
             return self.0.challenge("Basic realm=\"oauth\"".to_owned()).dress(body);
         }

@@ -166,8 +166,8 @@ fn page(
                 }
             }
             div.actions {
-                button name="decision" value="deny" formnovalidate { "Deny" }
-                button.primary name="decision" value="approve" { "Allow" }
+                button type="submit" name="decision" value="deny" formnovalidate { "Deny" }
+                button.primary type="submit" name="decision" value="approve" { "Allow" }
             }
         }))
         (member.who("Switch account", &visitor.here))

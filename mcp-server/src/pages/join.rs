@@ -39,7 +39,7 @@ async fn page(visitor: &Visitor, refusal: Option<Refusal>) -> Shown {
         (visitor.form(JOIN_PATH, html! {
             (widgets::hidden("token", token))
             @if member.is_none() { (widgets::new_password("Choose a password")) }
-            div.actions { button.primary { (if member.is_some() { "Accept invitation" } else { "Create account and join" }) } }
+            div.actions { button.primary type="submit" { (if member.is_some() { "Accept invitation" } else { "Create account and join" }) } }
         }))
         @if let Some(member) = &member {
             (member.who("Switch account", &here))

@@ -53,7 +53,7 @@ fn form(visitor: &Visitor, token: &str, refusal: Option<Refusal>) -> Shown {
             (widgets::hidden("token", token))
             label { "Email" input type="email" name="email" value=[visitor.params.all("email").next()] autocomplete="username" required autofocus; }
             (widgets::new_password("Password"))
-            div.actions { button.primary { "Create account" } }
+            div.actions { button.primary type="submit" { "Create account" } }
         }))
     };
     Ok(Page::card("Set up", content).after(refusal))

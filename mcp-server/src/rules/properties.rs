@@ -136,7 +136,7 @@ proptest! {
                     retired_at.push(now);
                     busy |= retired_at.iter().filter(|at| now - **at < GRACE).count() > 8;
                 }
-                Verdict::Repeat => prop_assert!(age.unwrap() < GRACE + if busy { GRACE / 32 + 1 } else { 0 }),
+                Verdict::Repeat => prop_assert!(age.unwrap() < GRACE + i64::from(busy) * (GRACE / 32 + 1)),
                 Verdict::Reuse => prop_assert!(age.unwrap() >= GRACE),
             }
         }

@@ -177,6 +177,13 @@ impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Reque
             Ok(origin) => (origin, policy.intercept(&request)),
             Err(refusal) => (None, Some(refusal.into_response())),
         };
+        let early = early.map(|refused| {
+            if policy.exposure == Exposure::OAuth {
+                super::refusal::in_oauth_form(refused)
+            } else {
+                refused
+            }
+        });
         let patience = policy.core.config.limits.request_timeout.duration();
         let inner = early.is_none().then(|| {
             self.inner.call(request.map(|body| body::bound(body, policy.body_limit, patience)))

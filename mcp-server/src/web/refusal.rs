@@ -154,6 +154,21 @@ impl IntoResponse for Refusal {
     }
 }
 
+/// The body of an error at an OAuth endpoint (RFC 6749 §5.2).
+pub(crate) fn oauth_error(code: &str, description: &str) -> Value {
+    json!({"error": code, "error_description": super::quotable(description)})
+}
+
+/// Rewrites a refusal that was made before an OAuth endpoint was reached.
+pub(super) fn in_oauth_form(mut response: Response) -> Response {
+    if let Some(message) =
+        response.extensions_mut().get_mut::<Refused>().and_then(|refused| refused.enveloped.take())
+    {
+        *response.body_mut() = oauth_error("invalid_request", &message).to_string().into();
+    }
+    response
+}
+
 pub(super) fn envelope(platform: Platform, status: StatusCode, code: &str, message: &str) -> Value {
     let kind = match status.as_u16() {
         401 => "authentication_error",

@@ -70,6 +70,7 @@ async fn an_oversized_request_is_refused_before_it_has_been_sent() {
             declared.starts_with("HTTP/1.1 413") && declared.contains(&limit.to_string()),
             "{declared}"
         );
+        assert_eq!(declared.contains("error_description"), path == "/oauth/token");
         let chunk = format!("{:x}\r\n{}\r\n", limit + 1, "x".repeat(limit + 1));
         let streamed = raw(
             &server.url,

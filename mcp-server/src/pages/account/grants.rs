@@ -151,7 +151,7 @@ async fn security(member: &Member, outcome: Outcome) -> Shown {
                     input type="text" autocomplete="username" value=(user.name) hidden;
                     label { "Current password" input type="password" name="current" autocomplete="current-password" required; }
                     (widgets::new_password("New password"))
-                    div.actions { button.primary { "Change password" } }
+                    div.actions { button.primary type="submit" { "Change password" } }
                 }))
             }
         }

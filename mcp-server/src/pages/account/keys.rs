@@ -139,7 +139,7 @@ pub(super) fn manager(
                     option value="" { "Never" }
                     @for days in [30, 90, 365] { option value=(days) { "In " (days) " days" } }
                 } }
-                button.primary { "Create key" }
+                button.primary type="submit" { "Create key" }
             }
         }))
     }

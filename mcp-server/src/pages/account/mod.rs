@@ -118,7 +118,7 @@ fn button(
         path,
         html! {
             @for (name, value) in fields { (widgets::hidden(name, value)) }
-            button.small.danger[!harmless] aria-label={ (label) " " (object) } { (label) }
+            button.small.danger[!harmless] type="submit" aria-label={ (label) " " (object) } { (label) }
         },
     )
 }

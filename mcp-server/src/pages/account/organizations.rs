@@ -53,7 +53,7 @@ fn all(member: &Member, outcome: Outcome) -> Response {
                 (member.visitor.form(PATH, html! { div.row {
                     label { "Name" input name="name" maxlength="200" required; }
                     label { "Slug (optional)" input name="slug" maxlength="64"; }
-                    button.primary { "Create organization" }
+                    button.primary type="submit" { "Create organization" }
                 } }))
             }
         }
@@ -188,7 +188,7 @@ impl View<'_> {
                     (widgets::hidden("action", "invite"))
                     label { "Email" input type="email" name="email" required; }
                     label { "Role" select name="role" { option { "member" } option { "admin" } } }
-                    button.primary { "Create link" }
+                    button.primary type="submit" { "Create link" }
                 } }))
             }
         }
@@ -209,7 +209,7 @@ impl View<'_> {
                         (widgets::hidden("action", "add-service"))
                         label { "Service account name" input name="name" maxlength="200" required; }
                         label { "Description (optional)" input name="description" maxlength="1000"; }
-                        button.primary { "Add service account" }
+                        button.primary type="submit" { "Add service account" }
                     } }))
                 }
             }
