@@ -41,7 +41,10 @@ async fn read(caller: Principal, notes: Notes, Path(id): Path<usize>) -> Result<
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let address = std::env::var("LISTEN").unwrap_or("127.0.0.1:9080".into());
-    let keyward = Keyward::builder(format!("http://{address}/auth")).agent(Agent::new("planner")).build().await?;
+    let keyward = Keyward::builder(format!("http://{address}/auth"))
+        .agent(Agent::new("planner"))
+        .build()
+        .await?;
 
     let api = Router::new().route("/notes", post(add)).route("/notes/{id}", get(read));
     let planner = post(async |caller: Principal| format!("Hello, {}", caller.subject()));

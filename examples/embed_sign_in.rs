@@ -24,24 +24,42 @@ const LOGO: &str = r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 2 2">
 struct Sessions(Arc<Mutex<HashMap<String, Uuid>>>);
 
 impl SignIn for Sessions {
-    async fn identify(&self, request: &Parts) -> Result<Option<Identity>, Box<dyn Error + Send + Sync>> {
-        let cookies = request.headers.get(COOKIE).and_then(|cookies| cookies.to_str().ok()).unwrap_or_default();
+    async fn identify(
+        &self,
+        request: &Parts,
+    ) -> Result<Option<Identity>, Box<dyn Error + Send + Sync>> {
+        let cookies = request
+            .headers
+            .get(COOKIE)
+            .and_then(|cookies| cookies.to_str().ok())
+            .unwrap_or_default();
         let sessions = self.0.lock().await;
         let user = cookies.split("; ").find_map(|cookie| sessions.get(cookie));
         Ok(user.map(|id| Identity::new(id.to_string()).name("Guest")))
     }
 
     fn sign_in_url(&self, return_to: &str) -> String {
-        format!("/login?next={}", url::form_urlencoded::byte_serialize(return_to.as_bytes()).collect::<String>())
+        format!(
+            "/login?next={}",
+            url::form_urlencoded::byte_serialize(return_to.as_bytes()).collect::<String>()
+        )
     }
 }
 
-async fn login(sessions: State<Sessions>, query: Query<HashMap<String, String>>) -> impl IntoResponse {
+async fn login(
+    sessions: State<Sessions>,
+    query: Query<HashMap<String, String>>,
+) -> impl IntoResponse {
     let cookie = format!("guest={}", Uuid::new_v4());
     sessions.0.0.lock().await.insert(cookie.clone(), Uuid::new_v4());
     // Go back only to this site's own pages.
-    let next = query.get("next").filter(|next| next.starts_with("/oauth/") || next.starts_with("/account"));
-    ([(SET_COOKIE, format!("{cookie}; Path=/; HttpOnly; SameSite=Lax"))], Redirect::to(next.map_or("/account", String::as_str)))
+    let next = query
+        .get("next")
+        .filter(|next| next.starts_with("/oauth/") || next.starts_with("/account"));
+    (
+        [(SET_COOKIE, format!("{cookie}; Path=/; HttpOnly; SameSite=Lax"))],
+        Redirect::to(next.map_or("/account", String::as_str)),
+    )
 }
 
 #[tokio::main]
