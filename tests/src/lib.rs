@@ -32,3 +32,8 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         tokio::time::sleep(std::time::Duration::from_millis(25)).await;
     }
 }
+
+/// Compiles the README's samples.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
