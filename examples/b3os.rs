@@ -1,6 +1,6 @@
 //! B3OS: a person gives a service account a key, and the key runs a workflow.
 //!
-//! `cargo run --example b3os` calls `keyward serve --profile b3os`. For B3OS itself,
+//! `cargo run --example b3os` calls a Keyward server with that profile. For B3OS itself,
 //! `Client::builder(Profile::b3os()).env()` takes the key from `B3OS_API_KEY`.
 
 mod support;

@@ -1,7 +1,7 @@
 //! GridOS: a JWT mints a key, and the key then does everything but mint.
 //!
-//! `cargo run --example gridos` calls `keyward serve --profile gridos`. For GridOS itself, leave out
-//! `.url(…)` and sign in with `Profile::gridos().supabase(project_url, public_key)`.
+//! `cargo run --example gridos` calls a Keyward server with that profile. For GridOS itself, leave
+//! out `.url(…)` and sign in with `Profile::gridos().supabase(project_url, public_key)`.
 
 mod support;
 
