@@ -119,11 +119,12 @@ pub(crate) struct AgentConfig {
     pub(crate) owner: Option<Email>,
     pub(crate) access: Access,
     pub(crate) mcp: Option<Backend>,
+    pub(crate) mcp_headers: StaticHeaders,
     pub(crate) mcp_command: Option<Vec<String>>,
     pub(crate) mcp_env: BTreeMap<String, Secret>,
     pub(crate) mcp_accepts_keys: bool,
     pub(crate) a2a: Option<Backend>,
-    pub(crate) headers: StaticHeaders,
+    pub(crate) a2a_headers: StaticHeaders,
     pub(crate) tool_scopes: BTreeMap<String, ScopeList>,
 }
 
@@ -135,6 +136,18 @@ impl AgentConfig {
 
     pub(crate) fn serves_mcp(&self) -> bool {
         self.mcp.is_some() || self.mcp_command.is_some()
+    }
+
+    /// The URLs of its HTTP upstreams.
+    pub(crate) fn upstreams(&self) -> impl Iterator<Item = &url::Url> {
+        self.mcp.iter().chain(&self.a2a).filter_map(|backend| match backend {
+            Backend::Http(url) => Some(&url.0),
+            Backend::Builtin | Backend::InProcess => None,
+        })
+    }
+
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.mcp_env.values().chain(self.mcp_headers.secrets()).chain(self.a2a_headers.secrets())
     }
 
     /// Checks this agent, given the ones declared before it.

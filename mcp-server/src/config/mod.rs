@@ -56,6 +56,9 @@ pub(crate) struct Config {
     /// Only a flag sets this, so that no copied file turns authentication off.
     #[serde(skip)]
     pub(crate) no_auth: bool,
+    /// Every variable that the file names, even where a flag then replaces the setting.
+    #[serde(skip)]
+    pub(crate) secret_variables: Vec<String>,
 }
 
 /// Where in the file the settings are that are checked after parsing.
@@ -111,7 +114,17 @@ impl Config {
             agent.id = agent.id.trim().to_owned();
         }
         config.check(&places).map_err(|(offset, problem)| at(offset, &problem))?;
+        config.secret_variables = config.secrets().filter_map(Secret::variable).collect();
         Ok(config)
+    }
+
+    fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.database
+            .iter()
+            .chain(self.api.headers.secrets())
+            .chain(self.agents.iter().flat_map(AgentConfig::secrets))
+            .chain(self.oidc.iter().flat_map(|oidc| &oidc.client_secret))
+            .chain(self.jwt_issuer.iter().flat_map(|issuer| &issuer.shared_secret))
     }
 
     fn check(&self, places: &Places) -> Result<(), (Option<usize>, String)> {

@@ -139,6 +139,10 @@ impl TryFrom<BTreeMap<String, Secret>> for StaticHeaders {
 }
 
 impl StaticHeaders {
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.0.iter().map(|(_, secret)| secret)
+    }
+
     pub(crate) fn reveal(&self) -> Result<http::HeaderMap, String> {
         let reveal = |(StaticHeader(name), secret): &(StaticHeader, Secret)| {
             let mut value = http::HeaderValue::try_from(secret.reveal()?)

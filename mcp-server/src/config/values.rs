@@ -232,6 +232,13 @@ pub(crate) enum Secret {
 }
 
 impl Secret {
+    pub(super) fn variable(&self) -> Option<String> {
+        match self {
+            Self::Text(_) => None,
+            Self::Variable { env } => Some(env.clone()),
+        }
+    }
+
     pub(crate) fn reveal(&self) -> Result<String, String> {
         match self {
             Self::Text(text) => Ok(text.expose_secret().to_owned()),

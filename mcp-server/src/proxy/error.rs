@@ -12,7 +12,9 @@ pub(crate) enum ProxyError {
     Unavailable(String),
     #[error("the upstream did not answer in time")]
     Timeout,
-    #[error("the path has a dot segment, an empty segment or an encoded separator")]
+    #[error(
+        "the path has a dot segment, an empty segment, an encoded separator or a control character"
+    )]
     BadPath,
     #[error("the agent is at its limit of processes or open requests")]
     Busy,

@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 /// Whatever an upstream serves gets an opaque origin, and can load, run and frame nothing.
 const SANDBOX: HeaderValue =
     HeaderValue::from_static("sandbox; default-src 'none'; frame-ancestors 'none'");
+const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 const X_ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 /// Reduces a caller's headers to those that an upstream may see.
@@ -18,13 +19,34 @@ pub(super) fn screen_response(headers: &mut HeaderMap) {
     harden(headers);
 }
 
-/// Marks a response as data that is never run, and an event stream as one that is never held back.
+/// Marks a response as data that is never run or shared, and an event stream as one that is never
+/// held back.
 pub(super) fn harden(headers: &mut HeaderMap) {
+    keep_private(headers);
     headers.insert(header::CONTENT_SECURITY_POLICY, SANDBOX);
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     if has_media_type(headers, "text/event-stream") {
         headers.insert(X_ACCEL_BUFFERING, HeaderValue::from_static("no"));
     }
+}
+
+/// An upstream sees no credential, so it cannot know that its answer is for one caller alone.
+fn keep_private(headers: &mut HeaderMap) {
+    let mut kept = Vec::new();
+    for line in headers.get_all(header::CACHE_CONTROL) {
+        for directive in String::from_utf8_lossy(line.as_bytes()).to_ascii_lowercase().split(',') {
+            let (name, value) = directive.split_once('=').unwrap_or((directive, ""));
+            match (name.trim(), value.trim().trim_matches('"').parse::<u64>()) {
+                ("max-age", seconds) => kept.push(format!("max-age={}", seconds.unwrap_or(0))),
+                (name @ ("no-store" | "no-cache" | "no-transform" | "must-revalidate"), _) => {
+                    kept.push(name.to_owned());
+                }
+                _ => {}
+            }
+        }
+    }
+    let value = (!kept.is_empty()).then(|| format!("private, {}", kept.join(", ")).try_into().ok());
+    headers.insert(header::CACHE_CONTROL, value.flatten().unwrap_or(PRIVATE));
 }
 
 pub(super) fn has_media_type(headers: &HeaderMap, expected: &str) -> bool {
@@ -66,7 +88,9 @@ fn withheld_from_caller(name: &str) -> bool {
         // Only we say how to sign in here.
         "www-authenticate" | "authentication-info" => true,
         // Orders to a web server in front of us.
-        "x-sendfile" => true,
+        "x-sendfile" | "surrogate-control" | "edge-control" => true,
+        // RFC 9213: `CDN-Cache-Control` and each vendor's own beat `Cache-Control`.
+        _ if name.ends_with("-cache-control") => true,
         _ => ["access-control-", "x-accel-", "x-keyward-"].iter().any(|p| name.starts_with(p)),
     }
 }

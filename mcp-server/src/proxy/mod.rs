@@ -5,7 +5,9 @@
 
 mod card;
 mod error;
+mod fence;
 mod headers;
+pub(crate) mod path;
 mod pool;
 mod replay;
 mod stdio;
@@ -14,6 +16,7 @@ mod upstream;
 
 pub(crate) use card::advertise;
 pub(crate) use error::ProxyError;
+pub(crate) use fence::Fence;
 pub(crate) use pool::Pool;
-pub(crate) use stdio::{Stdio, StdioLimits};
+pub(crate) use stdio::{Environment, Stdio, StdioLimits};
 pub(crate) use upstream::Upstream;

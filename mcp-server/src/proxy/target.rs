@@ -6,10 +6,9 @@ use http::{
     HeaderValue, Uri,
     uri::{Authority, Scheme},
 };
-use percent_encoding::percent_decode;
 use url::{Position, Url, form_urlencoded};
 
-use super::ProxyError;
+use super::{ProxyError, path::stays_below};
 
 /// An upstream's address. Every URI built from it has its scheme and authority.
 pub(super) struct Target {
@@ -106,31 +105,6 @@ impl Target {
     fn base(&self) -> &str {
         self.url.path().trim_end_matches('/')
     }
-}
-
-/// Whether `rest` names the same segments to any server, however it normalizes paths.
-fn stays_below(rest: &str) -> bool {
-    let Some(segments) = rest.strip_prefix('/') else { return false };
-    !rest.contains("//") && !rest.contains(['?', '#']) && segments.split('/').all(plain_segment)
-}
-
-fn plain_segment(segment: &str) -> bool {
-    // Some stacks decode once for each layer, so a segment must be harmless at every depth.
-    const DEEPEST: usize = 4;
-    let mut text = Cow::Borrowed(segment.as_bytes());
-    for _ in 0..DEEPEST {
-        // Servlet containers drop `;parameters`, and Windows drops trailing spaces.
-        let name = text.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii();
-        let vanishes = matches!(name, b"" | b"." | b"..") && !text.is_empty();
-        if vanishes || text.iter().any(|b| matches!(b, b'/' | b'\\') || b.is_ascii_control()) {
-            return false;
-        }
-        match Cow::from(percent_decode(&text)) {
-            Cow::Borrowed(_) => return true,
-            Cow::Owned(decoded) => text = decoded.into(),
-        }
-    }
-    false
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::{
 };
 
 use axum::{body::Body, extract::Request, response::Response};
-use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde_json::Value;
@@ -27,6 +27,8 @@ pub(crate) struct Upstream {
     /// Set once the upstream has shown that it wants its endpoint with the trailing slash
     /// toggled, so that only the first request pays for the redirect.
     respelled: AtomicBool,
+    /// The path of our public URL, which a caller needs before a `Location` of the upstream's.
+    prefix: String,
     card: card::Cache,
 }
 
@@ -36,7 +38,13 @@ impl Upstream {
         fixed.values_mut().for_each(|value| value.set_sensitive(true));
         let host = HeaderValue::from_str(target.authority());
         fixed.entry(header::HOST).or_insert(host.map_err(|e| ProxyError::unavailable(&e))?);
-        Ok(Self { pool, target, fixed, respelled: false.into(), card: card::Cache::default() })
+        let (prefix, card) = (String::new(), card::Cache::default());
+        Ok(Self { pool, target, fixed, respelled: false.into(), prefix, card })
+    }
+
+    /// Says that callers reach the upstream's paths below `prefix`.
+    pub(crate) fn mounted_at(self, prefix: &str) -> Self {
+        Self { prefix: prefix.to_owned(), ..self }
     }
 
     /// Sends `request` to the upstream's path plus `rest` (still percent-encoded), as `identity`.
@@ -64,13 +72,15 @@ impl Upstream {
         }
         headers::screen_request(&mut head.headers);
         let body = Replay::new(&head.headers, body).await?;
-        let answer = self.exchange(&head, identity, &path, &body).await?;
+        let answer = self.exchange(&head, identity, &path, rest.is_empty(), &body).await?;
 
         let (mut head, body) = answer.into_parts();
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
             // An MCP or A2A endpoint has no other paths of ours to point to.
             let location = head.headers.remove(&name).filter(|_| !rest.is_empty());
-            if let Some(local) = location.and_then(|to| self.target.localize(&path, &to)) {
+            if let Some(local) = location.and_then(|to| self.target.localize(&path, &to))
+                && let Ok(local) = [self.prefix.as_bytes(), local.as_bytes()].concat().try_into()
+            {
                 head.headers.insert(name, local);
             }
         }
@@ -101,7 +111,7 @@ impl Upstream {
         let (anonymous, empty) = (HeaderMap::new(), Replay::Whole(bytes::Bytes::new()));
         let mut refusals = Vec::new();
         for path in card::paths(self.target.url()) {
-            let answer = self.exchange(&head, &anonymous, &path, &empty).await?;
+            let answer = self.exchange(&head, &anonymous, &path, false, &empty).await?;
             if answer.status() != StatusCode::OK {
                 refusals.push(format!("{} at {path}", answer.status()));
                 continue;
@@ -113,20 +123,26 @@ impl Upstream {
     }
 
     /// Sends the request, and once more if the upstream only wants its path spelled differently.
+    /// `endpoint` says that `path` is an agent's MCP or A2A endpoint.
     async fn exchange(
         &self,
         head: &Parts,
         identity: &HeaderMap,
         path: &str,
+        endpoint: bool,
         body: &Replay,
     ) -> Result<Response<Incoming>, ProxyError> {
-        let endpoint = path == self.target.url().path();
         let toggled = (endpoint && self.respelled.load(Ordering::Relaxed)).then(|| toggle(path));
         let first = toggled.as_deref().unwrap_or(path);
 
         let answer = self.send(head, identity, first, body).await?;
-        let location = matches!(answer.status().as_u16(), 301 | 302 | 307 | 308)
-            .then(|| answer.headers().get(header::LOCATION));
+        let resend = match answer.status().as_u16() {
+            307 | 308 => true,
+            // An API also answers so once it has carried a request out. JSON-RPC never does.
+            301 | 302 => endpoint || matches!(head.method, Method::GET | Method::HEAD),
+            _ => false,
+        };
+        let location = resend.then(|| answer.headers().get(header::LOCATION));
         let Some(second) = location.flatten().and_then(|to| self.target.respelling(first, to))
         else {
             return Ok(answer);

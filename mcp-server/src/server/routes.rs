@@ -13,7 +13,7 @@ use tower::{Layer, ServiceExt};
 use crate::app::{App, Routes};
 use crate::config::{AgentConfig, Backend, Site, StaticHeaders};
 use crate::guard::{Gate, Guard};
-use crate::proxy::{Pool, Stdio, StdioLimits, Upstream};
+use crate::proxy::{Environment, Fence, Pool, Stdio, StdioLimits, Upstream};
 use crate::surfaces::a2a::A2aEndpoint;
 use crate::surfaces::api::ApiEndpoint;
 use crate::surfaces::mcp::{InProcess, McpBackend, McpEndpoint};
@@ -112,7 +112,8 @@ impl Assembly<'_> {
             }
         }
         if let Some(url) = config.api.upstream.as_ref().filter(|_| site.serves(Surface::Api)) {
-            let remote = self.remote(&url.0, &config.api.headers, site.url.as_str())?;
+            let mut remote = self.remote(&url.0, &config.api.headers, site.url.as_str())?;
+            remote.upstream = remote.upstream.mounted_at(prefix);
             routes = routes.merge(api(
                 app,
                 site,
@@ -163,7 +164,7 @@ impl Assembly<'_> {
         let limit = core.config.limits.message_bytes.get();
         let backend = Arc::new(match (&agent.mcp, &agent.mcp_command) {
             (Some(Backend::Http(url)), _) => {
-                McpBackend::Http(Box::new(self.remote(&url.0, &agent.headers, &urls[0])?))
+                McpBackend::Http(Box::new(self.remote(&url.0, &agent.mcp_headers, &urls[0])?))
             }
             (_, Some(command)) => McpBackend::Stdio(self.stdio(agent, command)?),
             _ => self
@@ -186,11 +187,12 @@ impl Assembly<'_> {
 
     fn stdio(&mut self, agent: &AgentConfig, command: &[String]) -> Result<Arc<Stdio>, String> {
         let config = &self.app.core.config;
-        let env = agent
+        let added = agent
             .mcp_env
             .iter()
             .map(|(name, secret)| Ok((name.clone(), secret.reveal()?)))
             .collect::<Result<_, String>>()?;
+        let env = Environment { withheld: config.secret_variables.clone(), added };
         let limits = StdioLimits {
             max_children: config.stdio.max_children.get(),
             max_children_per_user: config.stdio.max_children_per_user.get(),
@@ -212,7 +214,7 @@ impl Assembly<'_> {
         };
         let remote = match &config.a2a {
             Some(Backend::Http(upstream)) => {
-                Some(self.remote(&upstream.0, &config.headers, &url)?)
+                Some(self.remote(&upstream.0, &config.a2a_headers, &url)?)
             }
             _ => None,
         };
@@ -254,11 +256,15 @@ fn guarded(
 }
 
 pub(super) fn api(app: &App, site: &Site, remote: Option<Remote>, paths: &[String]) -> Router {
-    let endpoint = Arc::new(ApiEndpoint { verifier: Arc::clone(&app.verifier), remote });
+    let config = &app.core.config;
+    let endpoints = config.agents.iter().flat_map(AgentConfig::upstreams);
+    let fence = config.api.upstream.as_ref().map(|api| Fence::new(&api.0, endpoints));
+    let (verifier, fence) = (Arc::clone(&app.verifier), fence.unwrap_or_default());
+    let endpoint = Arc::new(ApiEndpoint { verifier, remote, fence });
     guarded(
         site,
         Gate::new(&app.verifier, Surface::Api),
-        app.core.config.limits.upload_bytes.get(),
+        config.limits.upload_bytes.get(),
         endpoint,
         paths,
     )

@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use axum::response::Response;
 use keyward_sdk::Surface;
-use percent_encoding::percent_decode_str;
 
 use super::{Endpoint, Remote};
 use crate::guard::{Principal, Verifier};
+use crate::proxy::path::{self, Segment};
+use crate::proxy::{Fence, ProxyError};
 use crate::web::{Refusal, Request};
 
 pub(crate) struct ApiEndpoint {
     pub(crate) verifier: Arc<Verifier>,
     pub(crate) remote: Option<Remote>,
+    pub(crate) fence: Fence,
 }
 
 impl Endpoint for ApiEndpoint {
@@ -22,45 +24,22 @@ impl Endpoint for ApiEndpoint {
             .path()
             .strip_prefix(self.verifier.core.sites.url(Surface::Api).prefix())
             .unwrap_or_default();
-        if let Some(agent) =
-            named_agent(rest).map_err(|problem| Refusal::bad_request("invalid_param", problem))?
-        {
-            principal.require_agent(&agent)?;
-            principal = principal.at_agent(&agent);
+        let segments = path::segments(rest).ok_or(ProxyError::BadPath)?;
+        if let Some(agent) = named_agent(&segments) {
+            principal.require_agent(agent)?;
+            principal = principal.at_agent(agent);
+        }
+        if self.fence.closes(&segments) {
+            let why = "the path leads to an agent's MCP or A2A upstream";
+            return Err(Refusal::not_found("route").because(why.to_owned()));
         }
         let remote = self.remote.as_ref().ok_or_else(|| Refusal::not_found("route"))?;
         remote.forward(&self.verifier, &principal, request, rest).await
     }
 }
 
-/// The `{id}` of `/api/v1/agents/{id}/…`, however an upstream might let that be spelled. A path
-/// that an upstream might resolve to another one is refused.
-pub(crate) fn named_agent(path: &str) -> Result<Option<String>, &'static str> {
-    const AMBIGUOUS: &str =
-        "the path has a dot segment, an encoded separator or a control character";
-    let mut leading = Vec::with_capacity(4);
-    for raw in path.split('/') {
-        // Some servers decode twice.
-        let once = percent_decode_str(raw).decode_utf8_lossy();
-        let twice = percent_decode_str(&once).decode_utf8_lossy();
-        // Servlet containers drop what follows a semicolon.
-        let name = twice.split(';').next().unwrap_or_default().trim();
-        if name == "."
-            || name == ".."
-            || twice.contains(|c: char| c == '/' || c == '\\' || c.is_control())
-        {
-            return Err(AMBIGUOUS);
-        }
-        if !name.is_empty() && leading.len() < 4 {
-            leading.push(if leading.len() < 3 {
-                name.to_uppercase().to_lowercase()
-            } else {
-                twice.to_string()
-            });
-        }
-    }
-    Ok(match <[String; 4]>::try_from(leading) {
-        Ok([api, v1, agents, id]) if api == "api" && v1 == "v1" && agents == "agents" => Some(id),
-        _ => None,
-    })
+/// The `{id}` of `/api/v1/agents/{id}/…`, however an upstream might let that be spelled.
+pub(crate) fn named_agent<'a>(path: &'a [Segment<'_>]) -> Option<&'a str> {
+    let [api, v1, agents, id, ..] = path else { return None };
+    (api.is("api") && v1.is("v1") && agents.is("agents")).then(|| id.as_str())
 }

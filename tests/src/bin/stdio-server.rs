@@ -5,7 +5,7 @@
 //! first message but `initialize`, as some do, and with `modern` it claims to be of 2026.
 
 use std::{
-    io::{self, BufRead, Read},
+    io::{self, BufRead, Read, Write},
     net::TcpStream,
     process::{self, Command},
     thread,
@@ -53,6 +53,8 @@ async fn real() {
 struct Script {
     strict: bool,
     modern: bool,
+    /// Whether a ping gets a byte on the tether, in place of an answer.
+    deaf: bool,
     hello: Value,
     initialized: bool,
     /// The id of the call of `ask` that waits for the client's response.
@@ -102,6 +104,7 @@ impl Script {
                 );
                 answer(id, tag);
             }
+            Some("ping") if self.deaf => self.tethers[0].write_all(b"!").unwrap(),
             Some("ping") => answer(id, json!({})),
             Some("tools/call") => self.call(message, line),
             Some(_) => send(json!({ "id": id, "error": { "code": -32601, "message": "unknown" } })),
@@ -142,6 +145,18 @@ impl Script {
                 }
             }
             "announce" => send(json!({ "method": "notifications/tools/list_changed" })),
+            "log" => {
+                let data = "x".repeat(arguments["bytes"].as_u64().unwrap() as usize);
+                send(json!({ "method": "notifications/message", "params": { "data": data } }));
+            }
+            "stall" => {
+                send(json!({ "method": "notifications/message", "params": { "data": "begun" } }));
+                return wait_on(TcpStream::connect(address).unwrap());
+            }
+            "deaf" => {
+                self.deaf = true;
+                return self.tethers.push(TcpStream::connect(address).unwrap());
+            }
             "tether" => self.tethers.push(TcpStream::connect(address).unwrap()),
             "grandchild" => {
                 let mut command = Command::new(std::env::current_exe().unwrap());

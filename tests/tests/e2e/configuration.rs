@@ -34,7 +34,7 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
         (format!("{agent}id = 'a'\naccess = 'all'"), 4, "\"everyone\""),
         (format!("{agent}id = 'a'\nmcp_command = ['x']"), 3, "keep one"),
         (format!("{agent}id = 'a'\ntool_scopes.x = 'a\"b'"), 3, "not a scope name"),
-        (format!("{agent}id = 'a'\nheaders.X-Keyward-Subject = 'x'"), 4, "set by Keyward"),
+        (format!("{agent}id = 'a'\nmcp_headers.X-Keyward-Subject = 'x'"), 4, "set by Keyward"),
         ("[[agents]]\nid = 'a'".into(), 2, "add mcp, mcp_command or a2a"),
         (
             "\n[oidc]\nissuer = 'https://x.example'\nclient_id = 'x'".into(),

@@ -32,7 +32,8 @@ impl Proxied {
             id = "notes"
             mcp = "{upstream}/mcp"
             a2a = "{upstream}/a2a"
-            headers = {{ X-Tenant = "acme" }}
+            mcp_headers = {{ X-Tenant = "acme" }}
+            a2a_headers = {{ X-Team = "blue" }}
             "#
         ))
         .await;
@@ -58,7 +59,7 @@ impl Proxied {
 }
 
 /// Answers with the request as it arrived.
-async fn mirror(request: Request) -> Json<Value> {
+pub async fn mirror(request: Request) -> Json<Value> {
     let (head, body) = request.into_parts();
     let values = |name| head.headers.get_all(name).iter().map(|value| value.to_str().unwrap());
     let headers: Value = head
@@ -73,7 +74,7 @@ async fn mirror(request: Request) -> Json<Value> {
 }
 
 /// A mirror, and the URIs that it has been asked for.
-fn watched() -> (Router, Arc<Mutex<Vec<String>>>) {
+pub fn watched() -> (Router, Arc<Mutex<Vec<String>>>) {
     let seen = Arc::new(Mutex::new(Vec::new()));
     let log = seen.clone();
     let app = Router::new().fallback(async move |request: Request| {

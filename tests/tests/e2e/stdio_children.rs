@@ -77,11 +77,11 @@ async fn at_a_users_cap_only_an_unused_child_gives_way() {
 }
 
 #[tokio::test]
-async fn at_the_agents_cap_nobody_displaces_another_user() {
+async fn at_the_agents_cap_a_child_in_use_is_not_displaced() {
     let server = serve("", "stdio = { max_children = 1 }").await;
     let (ada, bob) =
         (Client::bare(&server, ADA).await.in_session().await, Client::bare(&server, BOB).await);
-    let pid = ada.pid().await;
+    let (pid, _held) = (ada.pid().await, ada.hold("busy").await);
     bob.tool("state", json!({})).reply().await.refused(503, "upstream_busy", "");
     assert_eq!(ada.pid().await, pid);
 
@@ -98,8 +98,10 @@ async fn a_frozen_child_is_504_and_a_quiet_one_is_waited_for() {
     let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "hold", "arguments": {}}});
     let mut waiting = Events::open(quiet.http(Method::POST).json(&call)).await;
 
-    let (_tether, call) = frozen.tether("freeze").await;
+    let (tether, call) = frozen.tether("freeze").await;
     assert_eq!(call.await.unwrap().unwrap().status(), 504);
+    tether.snaps().await;
+    frozen.pid().await;
     quiet.call("release").await;
     assert_eq!(waiting.next().await.unwrap()["result"], json!({}));
 }

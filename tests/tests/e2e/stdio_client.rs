@@ -121,6 +121,12 @@ impl Client {
 pub struct Tether(TcpStream);
 
 impl Tether {
+    /// Waits for the process at the other end to send a byte.
+    pub async fn tugged(mut self) -> Self {
+        timeout(PATIENCE, self.0.read_u8()).await.unwrap().unwrap();
+        self
+    }
+
     /// Waits for the process at the other end to be gone.
     pub async fn snaps(mut self) {
         let read = timeout(PATIENCE, self.0.read(&mut [0])).await.expect("the process lives on");

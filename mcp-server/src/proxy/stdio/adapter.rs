@@ -4,6 +4,9 @@
 //! client expects a result. So a client that offers them has its `server/discover` refused, which
 //! the specification makes its cue to use `initialize`, and then loses nothing.
 
+use std::collections::BTreeMap;
+
+use serde::de::IgnoredAny;
 use serde_json::{Map, Value, json};
 
 use super::{
@@ -22,6 +25,7 @@ const CLIENT_INFO: &[&str] = &["_meta", "io.modelcontextprotocol/clientInfo"];
 const SERVER_INFO: &[&str] = &["_meta", "io.modelcontextprotocol/serverInfo"];
 const RESOURCE_NOT_FOUND: i64 = -32002;
 const MAX_RESOURCE_SUBSCRIPTIONS: usize = 256;
+const MAX_SUBSCRIBED_URI: usize = 2048;
 /// Each list's capability, and its flag in a `subscriptions/listen` filter.
 const LISTS: [(&str, &str); 3] = [
     ("tools", "toolsListChanged"),
@@ -38,7 +42,8 @@ pub(super) fn refusal(request: &Message) -> Option<Message> {
         refusal.error.set(&["data"], Some(&json!({ "supported": [MODERN], "requested": version })));
         return Some(refusal);
     }
-    let offered = request.params.get::<Map<String, Value>>(CAPABILITIES).unwrap_or_default();
+    let offered =
+        request.params.get::<BTreeMap<String, IgnoredAny>>(CAPABILITIES).unwrap_or_default();
     let interactive = ["sampling", "elicitation", "roots"].iter().any(|c| offered.contains_key(*c));
     (interactive && request.method() == "server/discover").then(|| {
         let why = "this server offers sampling, elicitation and roots only after `initialize`";
@@ -95,7 +100,8 @@ pub(super) async fn listen(
     let wanted = request.params.get::<Vec<String>>(&["notifications", "resourceSubscriptions"]);
     if let Some(wanted) = wanted.filter(|_| offers("resources", "subscribe")) {
         let mut granted = Vec::new();
-        for uri in wanted.into_iter().take(MAX_RESOURCE_SUBSCRIPTIONS) {
+        let short = wanted.into_iter().filter(|uri| uri.len() <= MAX_SUBSCRIBED_URI);
+        for uri in short.take(MAX_RESOURCE_SUBSCRIPTIONS) {
             let subscribe = Message::new("resources/subscribe", json!({ "uri": uri }));
             if ask(child, subscribe).await?.error.is_absent() {
                 granted.push(uri);

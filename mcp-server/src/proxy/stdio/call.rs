@@ -8,14 +8,13 @@ use tokio::{sync::mpsc, time::timeout};
 
 use super::{
     child::{Child, Lease, stopped},
-    message::{CANCELLED, Message},
+    message::{CANCELLED, Id, Message, PROGRESS_TOKEN},
 };
 use crate::proxy::ProxyError;
 
 const MAX_CALLS: usize = 1024;
 /// Messages queued for one client before the child has to wait for it.
 const QUEUE: usize = 4;
-const PROGRESS_TOKEN: &[&str] = &["_meta", "progressToken"];
 
 /// What a client takes besides its response, its progress and its own subscription.
 #[derive(Clone, PartialEq)]
@@ -57,7 +56,7 @@ impl Call {
         let mut call = Self::register(child, &request, interest)?;
         request.id = Some(call.id.into());
         let shared = child.inbox.is_none();
-        if shared && request.params.get::<Value>(PROGRESS_TOKEN).is_some() {
+        if shared && request.params.get::<Id>(PROGRESS_TOKEN).is_some() {
             request.params.set(PROGRESS_TOKEN, request.id.as_ref());
         }
         child.send(&request).await?;
@@ -74,7 +73,7 @@ impl Call {
     ) -> Result<Self, ProxyError> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         let (id, client_id) = (child.next_id(), request.id.clone());
-        let progress_token = request.params.get(PROGRESS_TOKEN);
+        let progress_token = request.params.get(PROGRESS_TOKEN).map(|Id(token)| token);
         let mut waiters = child.waiters.lock();
         if child.stop.is_cancelled() {
             return Err(stopped());
@@ -90,7 +89,7 @@ impl Call {
     /// The next message for the client; `None` after the response or a cancellation.
     pub(super) async fn next(&mut self) -> Result<Option<Message>, ProxyError> {
         match self.receiver.recv().await {
-            None if self.child.stop.is_cancelled() => Err(stopped()),
+            None if self.child.stop.is_cancelled() => Err(self.child.failure()),
             message => Ok(message),
         }
     }
@@ -129,7 +128,7 @@ pub(super) async fn tell(child: &Child, mut message: Message) -> Result<(), Prox
 
 /// Passes on `notifications/cancelled`, and ends the call that it names.
 async fn cancel(child: &Child, mut notification: Message) -> Result<(), ProxyError> {
-    let Some(named) = notification.params.get::<Value>(&["requestId"]) else { return Ok(()) };
+    let Some(Id(named)) = notification.params.get(&["requestId"]) else { return Ok(()) };
     let is_named = |_: &u64, waiter: &mut Waiter| waiter.client_id.as_ref() == Some(&named);
     let Some((id, _)) = child.waiters.lock().extract_if(.., is_named).next() else { return Ok(()) };
     notification.params.set(&["requestId"], Some(&id.into()));

@@ -5,7 +5,7 @@ use std::{
     ops::Deref,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -38,6 +38,10 @@ pub(super) struct Child {
     pub gone: CancellationToken,
     /// Requests in flight, by the id that the child knows them by.
     pub waiters: Mutex<BTreeMap<u64, Waiter>>,
+    /// Goes up as its output starts to wait for a slow client, and again as that wait ends.
+    pub stalls: AtomicU64,
+    /// Set if it was stopped for missing a heartbeat.
+    pub hung: AtomicBool,
     /// Tells it from every other child of this process.
     serial: u64,
     input: mpsc::Sender<Bytes>,
@@ -66,6 +70,8 @@ impl Child {
             stop: CancellationToken::new(),
             gone: CancellationToken::new(),
             waiters: Mutex::default(),
+            stalls: 0.into(),
+            hung: false.into(),
             serial: SERIAL.fetch_add(1, Ordering::Relaxed),
             input,
             usage: Mutex::new(Usage { leases: 1, last: Instant::now(), next_id: 0 }),
@@ -137,6 +143,11 @@ impl Child {
             }
             sleep(if left.is_zero() { idle } else { left }).await;
         }
+    }
+
+    /// What the requests in flight fail with, once it has stopped.
+    pub(super) fn failure(&self) -> ProxyError {
+        if self.hung.load(Ordering::Acquire) { ProxyError::Timeout } else { stopped() }
     }
 
     /// Refuses new requests, and fails those in flight.

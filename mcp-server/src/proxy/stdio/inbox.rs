@@ -9,6 +9,8 @@ use super::message::Message;
 
 /// Messages kept while no stream is open. Servers ask for roots before a client has opened one.
 const BACKLOG: usize = 16;
+/// Their size together, which a session may hold long after its child has gone.
+const BACKLOG_BYTES: usize = 256 * 1024;
 
 /// It belongs to the session, so the stream stays open when the child is replaced.
 #[derive(Default)]
@@ -46,7 +48,13 @@ impl Inbox {
         if let Some(stream) = state.stream.as_ref().filter(|stream| !stream.is_closed()) {
             return Some((stream.clone(), message));
         }
-        if state.backlog.len() == BACKLOG {
+        let Some(room) = BACKLOG_BYTES.checked_sub(message.size()) else {
+            tracing::warn!(bytes = message.size(), "no stream is open for a large stdio message");
+            return None;
+        };
+        while state.backlog.len() == BACKLOG
+            || state.backlog.iter().map(Message::size).sum::<usize>() > room
+        {
             state.backlog.pop_front();
         }
         state.backlog.push_back(message);

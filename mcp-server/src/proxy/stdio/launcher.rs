@@ -1,6 +1,6 @@
 //! Starts an agent's children within its limits, and sees each one to its end.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{cmp::Reverse, collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use super::{
     child::{Child, Lease},
     inbox::Inbox,
     message::Message,
-    process::{Process, read_line},
+    process::{Environment, Process, read_line},
     route,
 };
 use crate::proxy::ProxyError;
@@ -26,7 +26,7 @@ const LAST_WORDS: Duration = Duration::from_millis(250);
 
 pub(super) struct Launcher {
     command: Vec<String>,
-    env: BTreeMap<String, String>,
+    env: Environment,
     pub limits: StdioLimits,
     roster: Arc<Mutex<Roster>>,
 }
@@ -39,11 +39,7 @@ struct Roster {
 }
 
 impl Launcher {
-    pub(super) fn new(
-        command: Vec<String>,
-        env: BTreeMap<String, String>,
-        limits: StdioLimits,
-    ) -> Self {
+    pub(super) fn new(command: Vec<String>, env: Environment, limits: StdioLimits) -> Self {
         Self { command, env, limits, roster: Arc::default() }
     }
 
@@ -108,8 +104,8 @@ impl Launcher {
 impl Roster {
     /// `None` if `subject` may start a child now, or else a child whose exit will make room.
     ///
-    /// Clients rarely end their sessions, so a user's longest-unused child gives way to their new
-    /// one. Nobody's child ever gives way to another user's.
+    /// Clients rarely end their sessions, so an unused child gives way: at the agent's limit, that
+    /// of whoever holds the most, if that is more than `subject` holds; otherwise their own.
     fn make_room(
         &self,
         subject: &str,
@@ -118,15 +114,21 @@ impl Roster {
         if self.closed {
             return Err(ProxyError::Busy);
         }
-        let mut own: Vec<_> = self.children.iter().filter(|c| c.subject == subject).collect();
-        let within_share = own.len() < limits.max_children_per_user;
+        let mut held = HashMap::<&str, usize>::new();
+        for child in &self.children {
+            *held.entry(&child.subject).or_default() += 1;
+        }
+        let held = |subject: &str| held.get(subject).copied().unwrap_or(0);
+        let within_share = held(subject) < limits.max_children_per_user;
         if within_share && self.children.len() < limits.max_children {
             return Ok(None);
         }
         let helps = |child: &&Arc<Child>| within_share || child.subject == subject;
         let leaving = self.children.iter().filter(helps).find(|child| child.stop.is_cancelled());
-        own.sort_by_cached_key(|child| child.last_used());
-        let leaving = leaving.or_else(|| own.into_iter().find(|child| child.retire_if_unused()));
+        let yields = |c: &&Arc<Child>| c.subject == subject || held(&c.subject) > held(subject);
+        let mut spare: Vec<_> = self.children.iter().filter(helps).filter(yields).collect();
+        spare.sort_by_cached_key(|child| (Reverse(held(&child.subject)), child.last_used()));
+        let leaving = leaving.or_else(|| spare.into_iter().find(|child| child.retire_if_unused()));
         leaving.cloned().map(Some).ok_or(ProxyError::Busy)
     }
 }

@@ -5,7 +5,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{DeserializeOwned, Error},
+};
 use serde_json::{Value, json, value::RawValue};
 
 pub(super) const PARSE_ERROR: i64 = -32700;
@@ -21,13 +24,14 @@ pub(super) const MODERN_ERRORS: std::ops::RangeInclusive<i64> =
 
 pub(super) const CANCELLED: &str = "notifications/cancelled";
 pub(super) const PROTOCOL_VERSION: &[&str] = &["_meta", "io.modelcontextprotocol/protocolVersion"];
+pub(super) const PROGRESS_TOKEN: &[&str] = &["_meta", "progressToken"];
 pub(super) const SUBSCRIPTION_ID: &[&str] = &["_meta", "io.modelcontextprotocol/subscriptionId"];
 
 /// A request, a notification or a response.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct Message {
     jsonrpc: Version,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "optional_id", skip_serializing_if = "Option::is_none")]
     pub id: Option<Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<String>,
@@ -46,6 +50,31 @@ enum Version {
     Two,
 }
 
+/// An id or a progress token. These are kept as long as their request runs, so they are small.
+pub(super) struct Id(pub Value);
+
+impl Id {
+    const MAX_BYTES: usize = 256;
+    pub(super) const RULE: &str =
+        "an id or a progress token must be a number, or a string of up to 256 bytes";
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let raw = <&RawValue>::deserialize(deserializer)?.get();
+        Some(raw)
+            .filter(|raw| raw.len() <= Self::MAX_BYTES + "\"\"".len())
+            .and_then(|raw| serde_json::from_str::<Value>(raw).ok())
+            .filter(|id| id.is_string() || id.is_number())
+            .map(Self)
+            .ok_or_else(|| D::Error::custom(Self::RULE))
+    }
+}
+
+fn optional_id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
+    Ok(Option::deserialize(deserializer)?.map(|Id(id)| id))
+}
+
 impl Message {
     /// Parses one message, or gives the error response that says why not.
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, Box<Self>> {
@@ -61,9 +90,6 @@ impl Message {
         let answers = !message.result.is_absent() || !message.error.is_absent();
         if message.method.is_some() == answers {
             return Err(refuse(INVALID_REQUEST, "expected either a method, or a result or error"));
-        }
-        if message.id.as_ref().is_some_and(|id| !id.is_string() && !id.is_number()) {
-            return Err(refuse(INVALID_REQUEST, "an id must be a string or a number"));
         }
         Ok(message)
     }
@@ -92,6 +118,16 @@ impl Message {
 
     pub(super) fn is_response(&self) -> bool {
         self.method.is_none()
+    }
+
+    pub(super) fn has_bad_progress_token(&self) -> bool {
+        let token = self.params.find(PROGRESS_TOKEN);
+        token.is_some_and(|token| serde_json::from_str::<Option<Id>>(token.get()).is_err())
+    }
+
+    /// About as many bytes as it takes to keep it.
+    pub(super) fn size(&self) -> usize {
+        self.method().len() + self.params.size() + self.result.size() + self.error.size()
     }
 
     pub(super) fn error_code(&self) -> Option<i64> {
@@ -132,8 +168,11 @@ impl Payload {
 
     /// The value at `path`, if it is there and is a `T`.
     pub(super) fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Option<T> {
-        let found = path.iter().try_fold(self.0.as_deref()?, |raw, key| members(raw)?.remove(*key));
-        serde_json::from_str(found?.get()).ok()
+        serde_json::from_str(self.find(path)?.get()).ok()
+    }
+
+    fn find(&self, path: &[&str]) -> Option<&RawValue> {
+        path.iter().try_fold(self.0.as_deref()?, |raw, key| members(raw)?.remove(*key))
     }
 
     /// Puts `value` at `path`, or removes what is there. Other values keep their bytes.

@@ -8,6 +8,7 @@ mod adapter;
 mod call;
 mod child;
 mod envelope;
+mod heartbeat;
 mod inbox;
 mod launcher;
 mod message;
@@ -16,17 +17,18 @@ mod reply;
 mod route;
 mod session;
 
-use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use axum::{extract::Request, response::Response};
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
+pub(crate) use self::process::Environment;
 use self::{
     call::{Call, Interest},
     child::Lease,
     launcher::Launcher,
-    message::{INVALID_REQUEST, METHOD_NOT_FOUND, MODERN_ERRORS, Message},
+    message::{INVALID_REQUEST, Id, METHOD_NOT_FOUND, MODERN_ERRORS, Message},
     session::{Era, Key, Session, Sessions},
 };
 use super::{ProxyError, headers, replay::read_whole};
@@ -58,13 +60,8 @@ pub(crate) struct Stdio {
 }
 
 impl Stdio {
-    /// Nothing is started until the first request. `env` is added to our own environment, less
-    /// its `KEYWARD_*` variables.
-    pub(crate) fn new(
-        command: Vec<String>,
-        env: BTreeMap<String, String>,
-        limits: StdioLimits,
-    ) -> Self {
+    /// Nothing is started until the first request.
+    pub(crate) fn new(command: Vec<String>, env: Environment, limits: StdioLimits) -> Self {
         Self { launcher: Launcher::new(command, env, limits), sessions: Sessions::default() }
     }
 
@@ -79,8 +76,10 @@ impl Stdio {
             envelope::session_id(&head.headers).map(|id| self.sessions.find(subject, &Key::Id(id)));
         let mut response = match (head.method, session) {
             (Method::POST, session) => {
-                let body = read_whole(body, self.launcher.limits.max_message).await?;
-                match (Message::parse(&body), session) {
+                // A statement of its own, so that the body is not kept while the call runs.
+                let parsed =
+                    Message::parse(&read_whole(body, self.launcher.limits.max_message).await?);
+                match (parsed, session) {
                     (Err(refusal), _) => reply::json(StatusCode::BAD_REQUEST, &refusal),
                     (Ok(message), _)
                         if message.is_request() && message.method() == "initialize" =>
@@ -152,6 +151,10 @@ impl Stdio {
             }
             return Ok(reply::empty(StatusCode::ACCEPTED));
         }
+        if message.has_bad_progress_token() {
+            let refusal = Message::failure(message.id, INVALID_REQUEST, Id::RULE);
+            return Ok(reply::json(StatusCode::BAD_REQUEST, &refusal));
+        }
         let streams = envelope::accepts_events(headers);
         if envelope::is_modern(headers, &message) {
             if let Some(refusal) = envelope::mismatch(headers, &message) {
@@ -167,7 +170,7 @@ impl Stdio {
         let mut call = Call::start(&child, message, interest).await?;
         Ok(match reply::first(&mut call, &era, streams).await? {
             Some(first) if first.is_response() => reply::json(StatusCode::OK, &first),
-            first => reply::events(reply::messages(first, call)),
+            first => reply::events(reply::messages(first, call, era)),
         })
     }
 }
@@ -189,7 +192,7 @@ async fn modern(
             }
             "subscriptions/listen" => {
                 let (acknowledgement, call) = adapter::listen(child, &request, welcome).await?;
-                return Ok(reply::events(reply::messages(Some(acknowledgement), call)));
+                return Ok(reply::events(reply::messages(Some(acknowledgement), call, era)));
             }
             _ => adapter::downgrade(&mut request),
         }
@@ -202,8 +205,9 @@ async fn modern(
     let method = request.method().to_owned();
     let mut call = Call::start(child, request, interest).await?;
     let first = reply::first(&mut call, &era, streams).await?;
+    let spoken = era.clone();
     let adapt = move |mut message: Message| {
-        if let Era::Legacy(welcome) = &era {
+        if let Era::Legacy(welcome) = &spoken {
             adapter::upgrade(&mut message, &method, welcome);
         }
         message
@@ -217,7 +221,7 @@ async fn modern(
             };
             reply::json(status, &adapt(response))
         }
-        first => reply::events(reply::messages(first, call).map(adapt)),
+        first => reply::events(reply::messages(first, call, era).map(adapt)),
     })
 }
 

@@ -14,6 +14,14 @@ use tokio::{
 const GRACE: Duration = Duration::from_secs(1);
 const MAX_LOG_LINE: usize = 4096;
 
+/// How a child's environment differs from ours, besides having no `KEYWARD_*` variable.
+pub(crate) struct Environment {
+    /// The variables that hold the configuration's secrets.
+    pub withheld: Vec<String>,
+    /// Set afterwards, so a child can be given one of those on purpose.
+    pub added: BTreeMap<String, String>,
+}
+
 /// The leader of a process group. Dropping it kills the group.
 pub(super) struct Process {
     leader: Child,
@@ -24,7 +32,7 @@ pub(super) struct Process {
 impl Process {
     pub(super) fn spawn(
         argv: &[String],
-        extra_env: &BTreeMap<String, String>,
+        environment: &Environment,
     ) -> io::Result<(Self, ChildStdin, ChildStdout)> {
         let (program, arguments) = argv.split_first().ok_or(io::ErrorKind::InvalidInput)?;
         let mut command = Command::new(program);
@@ -34,7 +42,10 @@ impl Process {
                 command.env_remove(name);
             }
         }
-        command.args(arguments).envs(extra_env).kill_on_drop(true);
+        for name in &environment.withheld {
+            command.env_remove(name);
+        }
+        command.args(arguments).envs(&environment.added).kill_on_drop(true);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // Launchers such as `npx` and `uvx` run the real server as a grandchild.
         #[cfg(unix)]

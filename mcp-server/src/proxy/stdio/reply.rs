@@ -1,15 +1,16 @@
 //! Turns a child's messages into HTTP responses.
 
-use std::{convert::Infallible, pin::pin, time::Duration};
+use std::{convert::Infallible, time::Duration};
 
 use axum::{body::Body, response::Response};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderValue, StatusCode, header};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{
-    call::{Call, ask},
+    call::Call,
+    heartbeat,
     message::{INTERNAL_ERROR, Message},
     session::Era,
 };
@@ -50,42 +51,37 @@ pub(super) fn events(messages: impl Stream<Item = Message> + Send + 'static) -> 
 
 /// Waits for the first message of `call`, while a failure can still be an HTTP status.
 ///
-/// A tool may work in silence for any length of time, so a quiet child is sent a heartbeat, and
-/// is slow only if it ignores that too. `None` means that there is nothing to send yet, and that
-/// the client, if it `streams`, should be given its stream.
+/// `None` means that there is nothing to send yet, and that the client, if it `streams`, should be
+/// given its stream.
 pub(super) async fn first(
     call: &mut Call,
     era: &Era,
     streams: bool,
 ) -> Result<Option<Message>, ProxyError> {
     let child = call.child.clone();
-    let alive = pin!(async {
-        loop {
-            sleep(KEEP_ALIVE.min(child.patience / 2)).await;
-            ask(&child, era.heartbeat()).await?;
-            if streams {
-                return Ok(None);
-            }
-        }
-    });
-    let first = tokio::select! {
+    tokio::select! {
         biased;
         message = call.next() => message,
-        alive = alive => alive,
-    };
-    call.cancel_on_drop |= first.is_err();
-    first
+        () = heartbeat::once(&child, era), if streams => {
+            if child.stop.is_cancelled() { Err(child.failure()) } else { Ok(None) }
+        }
+        never = heartbeat::forever(&child, era), if !streams => match never {},
+    }
 }
 
 /// `first`, then the rest of `call` up to its response.
-pub(super) fn messages(first: Option<Message>, call: Call) -> impl Stream<Item = Message> {
-    let rest = stream::unfold(Some(call), async |call| {
-        let mut call = call?;
-        let message = call.next().await.unwrap_or_else(|_| {
+pub(super) fn messages(
+    first: Option<Message>,
+    call: Call,
+    era: Era,
+) -> impl Stream<Item = Message> {
+    let rest = stream::unfold(Some((call, era)), async |state| {
+        let (mut call, era) = state?;
+        let message = self::first(&mut call, &era, false).await.unwrap_or_else(|_| {
             let why = "the server stopped before it answered";
             Some(Message::failure(call.client_id.clone(), INTERNAL_ERROR, why))
         })?;
-        let more = (!message.is_response()).then_some(call);
+        let more = (!message.is_response()).then_some((call, era));
         Some((message, more))
     });
     stream::iter(first).chain(rest)

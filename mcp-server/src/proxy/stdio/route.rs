@@ -1,16 +1,19 @@
 //! Finds the HTTP stream for each message that a child writes to its single pipe.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::atomic::Ordering};
 
-use serde_json::{Value, json};
-use tokio::sync::mpsc::{Sender, error::SendTimeoutError};
+use serde_json::json;
+use tokio::sync::mpsc::{
+    Sender,
+    error::{SendTimeoutError, TrySendError},
+};
 
 use super::{
     adapter,
     call::{Interest, Waiter},
     child::Child,
     inbox::Inbox,
-    message::{CANCELLED, METHOD_NOT_FOUND, Message, SUBSCRIPTION_ID},
+    message::{CANCELLED, Id, METHOD_NOT_FOUND, Message, SUBSCRIPTION_ID},
 };
 
 const PROGRESS: &str = "notifications/progress";
@@ -22,9 +25,11 @@ type Delivery = (Sender<Message>, Message);
 /// Waits for a slow client, which holds back the child instead of filling our memory.
 pub(super) async fn deliver(child: &Child, message: Message) {
     for (stream, message) in route(child, message) {
-        if let Err(SendTimeoutError::Timeout(_)) =
-            stream.send_timeout(message, child.patience).await
-        {
+        let Err(TrySendError::Full(message)) = stream.try_send(message) else { continue };
+        child.stalls.fetch_add(1, Ordering::Relaxed);
+        let sent = stream.send_timeout(message, child.patience).await;
+        child.stalls.fetch_add(1, Ordering::Relaxed);
+        if let Err(SendTimeoutError::Timeout(_)) = sent {
             tracing::warn!("closing a stream that its client has stopped reading");
             child.waiters.lock().retain(|_, waiter| !waiter.sender.same_channel(&stream));
             child.inbox.iter().for_each(|inbox| inbox.close());
@@ -68,7 +73,7 @@ fn response(waiters: &mut Waiters, mut message: Message) -> Option<Delivery> {
 fn outward(child: &Child, mut message: Message) -> Message {
     message.id = message.id.map(|id| child.outer_id(&id));
     if message.method() == CANCELLED
-        && let Some(id) = message.params.get(&["requestId"])
+        && let Some(Id(id)) = message.params.get(&["requestId"])
     {
         message.params.set(&["requestId"], Some(&child.outer_id(&id)));
     }
@@ -80,7 +85,7 @@ fn outward(child: &Child, mut message: Message) -> Message {
 fn in_session(waiters: &Waiters, inbox: &Inbox, message: Message) -> Option<Delivery> {
     let mut streams = waiters.values().filter(|waiter| waiter.interest == Interest::Everything);
     let waiter = if message.method() == PROGRESS {
-        let token = message.params.get::<Value>(&["progressToken"]);
+        let token = message.params.get(&["progressToken"]).map(|Id(token)| token);
         streams.find(|waiter| waiter.progress_token == token)
     } else if message.is_request() || message.method() == LOG || !inbox.is_open() {
         streams.next_back()
