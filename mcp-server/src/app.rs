@@ -11,8 +11,9 @@ use crate::rules::tokens::Tokens;
 pub(crate) struct App {
     pub(crate) core: Arc<Core>,
     pub(crate) verifier: Arc<Verifier>,
-    /// For URLs that OAuth clients name.
-    pub(crate) strangers: KeySets,
+    /// For the URLs of OAuth clients that nobody has signed in with, and of those that someone has.
+    /// They are apart so that strangers cannot crowd out the clients in use.
+    pub(crate) outbound: [KeySets; 2],
     pub(crate) oidc: Option<OidcProvider>,
     pub(crate) sign_in: Option<SignInHook>,
     pub(crate) brand: Brand,
@@ -24,6 +25,10 @@ pub(crate) type State = axum::extract::State<Arc<App>>;
 impl App {
     pub(crate) fn tokens(&self) -> &Tokens {
         &self.verifier.tokens
+    }
+
+    pub(crate) fn outbound(&self, confirmed: bool) -> &KeySets {
+        &self.outbound[usize::from(confirmed)]
     }
 
     /// A gateway path as a browser must ask for it.

@@ -1,24 +1,29 @@
 //! Why a server could not start, or an operator's request could not be carried out.
 
 /// An error of [`Builder`](crate::Builder) or [`Keyward`](crate::Keyward). Its text names the
-/// cause and the fix, and holds no secret.
+/// cause and the fix, and holds no secret. Match a variant as `Error::Config { .. }`.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// A setting is malformed, or contradicts another.
     #[error("{0}")]
+    #[non_exhaustive]
     Config(String),
     /// The secret key is missing, malformed, or not the one that the database was made with.
     #[error("{0}")]
+    #[non_exhaustive]
     SecretKey(String),
     /// The database could not be opened, read or written.
     #[error("{0}")]
+    #[non_exhaustive]
     Database(String),
     /// A file or a socket could not be used.
     #[error("{0}")]
+    #[non_exhaustive]
     Io(String),
     /// The request breaks a rule, such as adding an email that already has an account.
     #[error("{0}")]
+    #[non_exhaustive]
     Refused(String),
 }
 

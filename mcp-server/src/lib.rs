@@ -26,8 +26,12 @@ pub use clock::Clock;
 pub use config::Access;
 pub use error::Error;
 pub use guard::{Guard, Guarded, Organization, Principal};
+pub use keyward_sdk::model::{KeyScope, Role};
 pub use keyward_sdk::platform::Platform;
 pub use keyward_sdk::{CredentialKind, Surface};
 pub use pages::{Identity, SignIn};
 pub use server::{Agent, Builder, Keyward};
 pub use web::Refusal;
+
+/// The versions of these crates that this one's signatures use.
+pub use {axum, rmcp};

@@ -53,6 +53,20 @@ pub(crate) fn tame(text: &str, limit: usize) -> String {
     tamed
 }
 
+/// Like [`tame`], for a log. A word too long to be an id may be a credential that was sent in the
+/// wrong place, so only its start is kept.
+pub(crate) fn loggable(text: &str, limit: usize) -> String {
+    let in_word = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+    let tamed = tame(text, limit + 64);
+    let masked = tamed.split_inclusive(|c| !in_word(c)).map(|piece| {
+        match piece.trim_end_matches(|c| !in_word(c)) {
+            word if word.len() > 40 => format!("{}…{}", &word[..12], &piece[word.len()..]),
+            _ => piece.to_owned(),
+        }
+    });
+    tame(&masked.collect::<String>(), limit)
+}
+
 /// The trimmed value of `field`, if it is one line of at most `limit` characters.
 pub(crate) fn one_line(field: &str, value: &str, limit: usize) -> Result<String, String> {
     let value = value.trim();

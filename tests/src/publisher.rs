@@ -55,7 +55,7 @@ impl Publisher {
     /// The `[oauth.documents]` table that lets a server fetch from here. More keys may follow it.
     pub fn settings(&self) -> String {
         format!(
-            "[oauth.documents]\ndangerously_allow_loopback = true\nca_file = '{}'\n",
+            "[oauth.documents]\ndanger_allow_loopback = true\nca_file = '{}'\n",
             self.certificate.path().display()
         )
     }

@@ -69,10 +69,8 @@ impl Server {
 
     /// Like [`start`](Self::start), with any use of the builder.
     pub async fn built(configure: impl Fn(Builder) -> Builder + Send + Sync + 'static) -> Self {
-        let server = Self::empty(configure).await;
-        for email in [ADA, BOB] {
-            server.keyward.add_user(email, PASSWORD).await.unwrap();
-        }
+        let server = Self::empty(move |builder| configure(builder.owner(ADA, PASSWORD))).await;
+        server.keyward.add_user(BOB, PASSWORD).await.unwrap();
         server
     }
 

@@ -111,11 +111,28 @@ pub(super) enum SigningKeysCommand {
         #[command(flatten)]
         settings: Settings,
     },
+    /// Let the database take a new secret key, after the old one leaked or was lost. Stop every node
+    /// first. All logins and connected apps end; passwords and API keys stay
+    Reset {
+        /// Confirm that everyone is to be signed out
+        #[arg(long, required = true)]
+        sign_everyone_out: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
 }
 
 impl SigningKeysCommand {
     pub(super) async fn run(self) -> Result<(), Error> {
-        let Self::Rotate { now, settings } = self;
+        let (now, settings) = match self {
+            Self::Rotate { now, settings } => (now, settings),
+            Self::Reset { settings, .. } => {
+                rules::operator::forget_secret_key(&settings.open().await?).await?;
+                return say(
+                    "Done. Delete secret.key or change KEYWARD_SECRET_KEY, then start the server.",
+                );
+            }
+        };
         let core = settings.open().await?;
         if core.store.signing_keys().await?.is_empty() {
             return Err(Error::Refused(

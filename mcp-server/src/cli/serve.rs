@@ -35,7 +35,7 @@ pub(super) struct Serve {
     no_auth: bool,
     /// Allow --no-auth where other machines can reach the server
     #[arg(long, requires = "no_auth")]
-    dangerously_expose_no_auth: bool,
+    danger_expose_no_auth: bool,
     /// The MCP server to protect, over HTTP
     #[arg(long, env = "KEYWARD_UPSTREAM", value_name = "MCP_URL", hide_env_values = true)]
     upstream: Option<String>,
@@ -85,11 +85,11 @@ impl Serve {
             .all(|site| site.listen.ip().is_loopback() && config::is_loopback(&site.url.0));
         if self.no_auth
             && !(local && config.allowed_hosts.is_empty())
-            && !self.dangerously_expose_no_auth
+            && !self.danger_expose_no_auth
         {
             return Err(Error::Config(
                 "--no-auth would give everyone who can reach this address or URL full access: \
-                 keep both on loopback, or add --dangerously-expose-no-auth"
+                 keep both on loopback, or add --danger-expose-no-auth"
                     .to_owned(),
             ));
         }

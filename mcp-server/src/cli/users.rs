@@ -7,8 +7,8 @@ use super::output::{self, say};
 use super::settings::Settings;
 use crate::Error;
 use crate::clock::rfc3339;
-use crate::rules::accounts::{self, operator};
-use crate::rules::{Actor, Core, Fault, organizations};
+
+use crate::rules::{Actor, Core, Fault, accounts, operator, organizations};
 use crate::store::{Account, Role, User};
 
 #[derive(Args)]
@@ -46,8 +46,16 @@ pub(super) enum UserCommand {
     Enable(Named),
     /// Set an account's password, and end its logins
     ResetPassword(WithPassword),
-    /// Vouch for the email of an account that was made from an admin's invitation
-    ConfirmEmail(Named),
+    /// Give an account an email that you vouch for, or confirm the one that it has. Whoever holds
+    /// the account then owns that email's agents
+    SetEmail {
+        #[command(flatten)]
+        user: Named,
+        /// The email that it is to have
+        new_email: String,
+    },
+    /// Make an account the server's owner, in place of the present one
+    MakeOwner(Named),
     /// Put an account in an organization. A new organization is created, with it as admin
     Join {
         #[command(flatten)]
@@ -75,7 +83,7 @@ impl UserCommand {
             Self::Add(WithPassword { user, password_stdin }) => {
                 let password = output::password(password_stdin)?;
                 let user =
-                    accounts::add(&user.settings.create().await?, &user.email, &password).await?;
+                    operator::add(&user.settings.create().await?, &user.email, &password).await?;
                 say(format!(
                     "Added {}{}.",
                     user.name,
@@ -92,7 +100,7 @@ impl UserCommand {
             }
             Self::Enable(named) => {
                 let (core, Account { user, .. }) = named.find().await?;
-                operator::enable(&core, &user.id).await?;
+                accounts::enable(&core, &user.id).await?;
                 say(format!("Enabled {}.", user.name))
             }
             Self::ResetPassword(WithPassword { user, password_stdin }) => {
@@ -101,10 +109,15 @@ impl UserCommand {
                     .await?;
                 say(format!("Set the password of {} and ended their logins.", user.name))
             }
-            Self::ConfirmEmail(named) => {
+            Self::SetEmail { user, new_email } => {
+                let (core, Account { user, .. }) = user.find().await?;
+                accounts::set_email(&core, &user.id, &new_email).await?;
+                say(format!("Set and confirmed the email of {}.", user.id))
+            }
+            Self::MakeOwner(named) => {
                 let (core, Account { user, .. }) = named.find().await?;
-                operator::confirm_email(&core, &user.id).await?;
-                say(format!("Confirmed {}.", user.name))
+                operator::make_owner(&core, &user.id).await?;
+                say(format!("{} now owns this server.", user.name))
             }
             Self::Join { user, org, role } => join(&user, &org, organizations::role(&role)?).await,
         }

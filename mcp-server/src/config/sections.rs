@@ -82,7 +82,7 @@ section!(Documents {
     deny: Vec<String> = Vec::new(),
     keep_last_good: Span = Span(7 * DAY),
     ca_file: Option<PathBuf> = None,
-    dangerously_allow_loopback: bool = false,
+    danger_allow_loopback: bool = false,
 });
 
 section!(Accounts { passwords: bool = true, anyone_creates_organizations: bool = false });
@@ -166,6 +166,8 @@ pub(crate) struct Oidc {
     pub(crate) allow_emails: Vec<Email>,
     #[serde(default)]
     pub(crate) allow_domains: Vec<String>,
+    #[serde(default)]
+    pub(crate) emails_are_verified: bool,
 }
 
 /// Another issuer whose JWTs count as user JWTs.

@@ -182,8 +182,8 @@ parsed! {
     /// Where clients reach a surface: an origin, and perhaps a path prefix.
     PublicUrl(Url) = |text| secure_url(text).and_then(|url| {
         let plain = |b: u8| b.is_ascii_alphanumeric() || b"/-_.~".contains(&b);
-        if url.query().is_some() || !url.path().bytes().all(plain) || url.path().contains("//") {
-            return Err("a public URL takes no query, and only letters, digits and -_.~ in its path".to_owned());
+        if url.query().is_some() || !url.path().bytes().all(plain) || ["//", "/."].iter().any(|odd| url.path().contains(odd)) {
+            return Err("a public URL takes no query, and only letters, digits and -_.~ in its path, with no dot first".to_owned());
         }
         Ok(url)
     })

@@ -66,7 +66,7 @@ pub(super) async fn refresh(
     session(&app, &grants::refresh(&app.core, presented, address).await?)
 }
 
-async fn login_of_jwt(app: &App, header: &http::HeaderValue) -> Result<Option<Grant>, Refusal> {
+async fn login_of_jwt(app: &App, header: &http::HeaderValue) -> Result<Grant, Refusal> {
     let principal = app.verifier.identify(guard::bearer(header)?).await?;
     if principal.credential() != Some(CredentialKind::UserJwt) {
         return Err(Refusal::unauthorized(
@@ -74,7 +74,9 @@ async fn login_of_jwt(app: &App, header: &http::HeaderValue) -> Result<Option<Gr
             "only a user JWT logs out: this credential belongs on another surface",
         ));
     }
-    Ok(app.core.store.grant(principal.credential_id()).await?.map(|(grant, _)| grant))
+    let foreign =
+        || Refusal::bad_request("invalid_param", "this JWT is another issuer's: sign out there");
+    Ok(app.core.store.grant(principal.credential_id()).await?.ok_or_else(foreign)?.0)
 }
 
 /// Either token ends its login, so that a client whose JWT has expired can still log out.
@@ -93,10 +95,7 @@ pub(super) async fn logout(
     }
     if let Some(token) = fields.text("refresh_token")? {
         found.push(
-            login_of(&app, &token)
-                .await
-                .map(|presented| Some(presented.grant))
-                .map_err(Refusal::from),
+            login_of(&app, &token).await.map(|presented| presented.grant).map_err(Refusal::from),
         );
     }
     let mut outcome =
@@ -104,9 +103,7 @@ pub(super) async fn logout(
     for login in found {
         match login {
             Ok(grant) => {
-                if let Some(grant) = grant {
-                    grants::revoke(&app.core, &grant, "signed_out", address).await?;
-                }
+                grants::revoke(&app.core, &grant, "signed_out", address).await?;
                 outcome = Ok(());
             }
             Err(refusal) if refusal.status().is_server_error() => return Err(refusal),

@@ -158,7 +158,10 @@ fn of_key(
             if !minter.memberships.iter().any(|(_, joined)| Some(joined) == organization.as_ref()) {
                 return Err(Fault::Dead("the key's owner has left the organization"));
             }
-            Facts { organizations: own_organization(), ..person(minter) }
+            // It ends with its minter's access, but must not pass for them.
+            let subject =
+                key.service_account_id.clone().or(key.organization_id.clone()).unwrap_or_default();
+            Facts { subject, organizations: own_organization(), ..Facts::default() }
         }
         (KeyKind::User, _) => person(accounts::active(core, Some(minter))?),
         (KeyKind::Agent, _) => {

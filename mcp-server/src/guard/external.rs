@@ -8,7 +8,7 @@ use crate::clock::Millis;
 use crate::config::JwtIssuer;
 use crate::outbound::foreign_jwt::{self, Unverified};
 use crate::outbound::{Fetcher, KeySets};
-use crate::rules::accounts::{self, Outsider};
+use crate::rules::outsiders::{self, Outsider};
 use crate::rules::{Core, Fault};
 
 enum Keys {
@@ -58,16 +58,15 @@ impl External {
             return Err(Fault::Dead("the JWT is of an anonymous user"));
         }
         // Supabase's `user_metadata.email_verified` is not read: users can write their own metadata.
-        let verified = claims["email_verified"].as_bool().unwrap_or(*emails_are_verified);
-        let email = claims["email"].as_str().filter(|email| !email.is_empty());
+        let verified_email = foreign_jwt::verified_email(&claims, *emails_are_verified);
         let outsider = Outsider {
             issuer: &issuer.0,
             subject: claims["sub"].as_str().unwrap_or_default(),
-            name: email,
-            verified_email: email.filter(|_| verified),
+            name: claims["email"].as_str().filter(|email| !email.is_empty()),
+            verified_email,
             shares_subject: true,
         };
-        let user_id = accounts::for_outsider(core, &outsider).await?.user.id;
+        let user_id = outsiders::account(core, &outsider).await?.user.id;
         Ok((Claim::External { user_id, until }, until))
     }
 }

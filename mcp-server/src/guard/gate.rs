@@ -177,7 +177,8 @@ impl Gate {
                 "this key has the scope read, and the request is not a read",
             ));
         }
-        let selected = if on_agent_surface {
+        let is_bound = principal.credential() == Some(CredentialKind::OrganizationKey);
+        let selected = if on_agent_surface && !is_bound {
             principal.clone()
         } else {
             select_organization(principal, &request.headers)?
@@ -210,7 +211,7 @@ impl Gate {
 
 /// Applies `X-Org-ID`. An organization that the caller is not in looks like one that does not exist.
 fn select_organization(principal: &Principal, headers: &HeaderMap) -> Result<Principal, Refusal> {
-    let mut values = headers.get_all("x-org-id").into_iter();
+    let mut values = headers.get_all(presented::ORGANIZATION).into_iter();
     let Some(first) = values.next() else { return Ok(principal.clone()) };
     let named = first.to_str().ok().filter(|_| values.all(|other| other == first));
     let named = named.ok_or_else(|| {

@@ -56,10 +56,7 @@ impl Principal {
 
     fn stamp(&self, verifier: &Verifier, audience: &str, now: Millis) -> Result<HeaderMap, Fault> {
         let organization = self.organization();
-        let is_person = self.account().is_some();
-        let role = organization
-            .filter(|_| is_person)
-            .map(|it| if it.is_admin { "admin" } else { "member" });
+        let role = organization.and_then(|it| it.role).map(|role| role.to_string());
         let facts = [
             (Some("x-keyward-subject"), "sub", Some(self.subject())),
             (Some("x-keyward-email"), "email", self.email()),
@@ -75,7 +72,7 @@ impl Principal {
                 organization.map(|it| it.id.as_str()),
             ),
             (Some("x-keyward-scope"), "scope", self.scope()),
-            (None, "role", role),
+            (None, "role", role.as_deref()),
             (None, "client_id", self.client_id()),
             (None, "external_id", self.external_id()),
         ];

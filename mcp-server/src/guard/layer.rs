@@ -10,14 +10,17 @@ use http::Method;
 use tower::{Layer, Service};
 
 use super::stream::Watch;
-use super::{Gate, presented};
+use super::{Gate, presented, upload};
 use crate::web::{Request, Visit};
 
 /// A tower layer that admits only the credentials of one surface, from [`Keyward::guard`].
 ///
-/// An admitted request carries a [`Principal`] and no longer carries its credential. A response
-/// that is still streaming when the credential is revoked is closed. Apply it with
+/// An admitted request carries a [`Principal`] and no longer carries its credential. A body that
+/// is still streaming, either way, when the credential is revoked is cut off. Apply it with
 /// `Router::layer`, which also covers the router's fallback.
+///
+/// It decides who gets in and nothing else. `Host` and `Origin` checks, CORS and scopes for tools
+/// apply only to Keyward's own routes.
 ///
 /// [`Keyward::guard`]: crate::Keyward::guard
 /// [`Principal`]: crate::Principal
@@ -80,7 +83,7 @@ where
                     return Ok(response);
                 }
             };
-            presented::scrub(&mut parts.headers);
+            presented::scrub(&mut parts.headers, &principal);
             parts.extensions.insert(principal.clone());
             let watch = Watch {
                 verifier: Arc::clone(&gate.verifier),
@@ -88,6 +91,7 @@ where
                 principal,
                 is_get: parts.method == Method::GET,
             };
+            let body = upload::watched(body, &watch);
             Ok(watch.over(inner.call(Request::from_parts(parts, body)).await?.into_response()))
         })
     }

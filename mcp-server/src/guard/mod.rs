@@ -11,6 +11,7 @@ mod layer;
 mod presented;
 mod principal;
 mod stream;
+mod upload;
 mod verifier;
 
 pub(crate) use gate::Gate;

@@ -2,9 +2,11 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use super::Principal;
 use crate::web::Refusal;
 
 const AGENT_KEY: HeaderName = HeaderName::from_static("x-agent-api-key");
+pub(super) const ORGANIZATION: HeaderName = HeaderName::from_static("x-org-id");
 const MAX_BYTES: usize = 8 * 1024;
 
 pub(super) struct Presented<'a> {
@@ -63,18 +65,25 @@ pub(super) fn find(headers: &HeaderMap) -> Result<Presented<'_>, Refusal> {
 }
 
 /// Removes the credential, and any header that claims to be ours. CGI-style servers read `_` and
-/// `.` in a name as `-`, so those spellings go too.
-pub(super) fn scrub(headers: &mut HeaderMap) {
+/// `.` in a name as `-`, so those spellings go too. `X-Org-ID` stays only as what was verified.
+pub(super) fn scrub(headers: &mut HeaderMap, principal: &Principal) {
     headers.remove(header::AUTHORIZATION);
+    let named_organization =
+        principal.organization().filter(|_| headers.contains_key(ORGANIZATION));
     let starts = |name: &str, prefix: &str| {
         let separator = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
         name.len() >= prefix.len()
             && name.bytes().zip(prefix.bytes()).all(|(byte, expected)| separator(byte) == expected)
     };
     let ours = |name: &&HeaderName| {
-        ["x-keyward-", "x-agent-api-key"].iter().any(|prefix| starts(name.as_str(), prefix))
+        ["x-keyward-", "x-agent-api-key", "x-org-id"]
+            .iter()
+            .any(|prefix| starts(name.as_str(), prefix))
     };
     for name in headers.keys().filter(ours).cloned().collect::<Vec<_>>() {
         headers.remove(name);
+    }
+    if let Some(id) = named_organization.and_then(|it| HeaderValue::try_from(&it.id).ok()) {
+        headers.insert(ORGANIZATION, id);
     }
 }

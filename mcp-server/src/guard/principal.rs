@@ -6,13 +6,14 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use keyward_sdk::CredentialKind;
+use keyward_sdk::model::{KeyScope, Role};
 use rmcp::handler::server::common::{AsRequestContext, FromContextPart};
 use serde_json::{Value, json};
 
 use super::identity::Stamps;
 use crate::rules::agents::{Agent, Agents};
 use crate::rules::scopes::Scopes;
-use crate::store::{self, Account, KeyScope, Role};
+use crate::store::{self, Account};
 use crate::web::Refusal;
 
 /// Who is calling. Only a guard can make one.
@@ -58,17 +59,18 @@ pub struct Organization {
     pub slug: String,
     /// The name that people see.
     pub name: String,
-    /// Whether the caller is a person who is one of its admins.
-    pub is_admin: bool,
+    /// The caller's role in it, if the caller is a person.
+    pub role: Option<Role>,
 }
 
 impl Organization {
-    pub(super) fn new(row: &store::Organization, role: Option<Role>) -> Self {
+    pub(super) fn new(row: &store::Organization, role: Option<store::Role>) -> Self {
         Self {
             id: row.id.clone(),
             slug: row.slug.clone(),
             name: row.name.clone(),
-            is_admin: role == Some(Role::Admin),
+            role: role
+                .map(|role| if role == store::Role::Admin { Role::Admin } else { Role::Member }),
         }
     }
 }
@@ -78,8 +80,9 @@ impl Principal {
         &self.shared.facts
     }
 
-    /// A permanent id for the caller: `usr_…` for a person, `svc_…` for a service account, `cli_…`
-    /// for a client that acts for itself, and `agent:ID` for an agent key.
+    /// A permanent id for the caller: `usr_…` for a person, `svc_…` for a service account, `org_…`
+    /// for any other organization key, `cli_…` for a client that acts for itself, and `agent:ID` for
+    /// an agent key.
     #[must_use]
     pub fn subject(&self) -> &str {
         &self.facts().subject
@@ -121,22 +124,26 @@ impl Principal {
         self.facts().agent_id.as_deref()
     }
 
-    /// The space-separated scopes of an MCP access token, or `read` or `read-write` for an
-    /// organization key. Other credentials have all their holder's access, and no scope.
+    /// What an organization key may do. No other credential has this scope.
     #[must_use]
-    pub fn scope(&self) -> Option<&str> {
-        self.facts().scope.as_deref()
+    pub fn key_scope(&self) -> Option<KeyScope> {
+        self.scope()
+            .filter(|_| self.credential() == Some(CredentialKind::OrganizationKey))?
+            .parse()
+            .ok()
     }
 
-    /// Whether the caller may do what needs the OAuth scope `name`, which a broader scope may imply.
+    /// Whether an MCP access token has the OAuth scope `name`, or one that implies it. No other
+    /// credential has any.
     #[must_use]
-    pub fn has_scope(&self, name: &str) -> bool {
-        match self.credential() {
-            Some(CredentialKind::McpToken) => {
-                self.shared.scopes.covers(self.scope().unwrap_or_default(), name)
-            }
-            _ => !self.is_read_only(),
-        }
+    pub fn has_oauth_scope(&self, name: &str) -> bool {
+        let held = self.scope().filter(|_| self.credential() == Some(CredentialKind::McpToken));
+        held.is_some_and(|held| self.shared.scopes.covers(held, name))
+    }
+
+    /// Either kind of scope, as upstreams are told it.
+    pub(crate) fn scope(&self) -> Option<&str> {
+        self.facts().scope.as_deref()
     }
 
     /// Checks that the caller may reach the agent `id`.
@@ -172,7 +179,7 @@ impl Principal {
 
     pub(super) fn is_read_only(&self) -> bool {
         self.credential() == Some(CredentialKind::OrganizationKey)
-            && self.scope() != Some(KeyScope::ReadWrite.as_str())
+            && self.key_scope() != Some(KeyScope::ReadWrite)
     }
 
     /// This caller within the organization that has this id or slug, if they are in it.

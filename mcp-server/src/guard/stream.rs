@@ -14,6 +14,7 @@ use http_body::{Body as _, Frame, SizeHint};
 
 use super::verifier::Entry;
 use super::{Principal, Verifier};
+use crate::rules::Fault;
 
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 /// A body known to be no longer than this is sent before any check could matter.
@@ -23,6 +24,7 @@ const FREE_FRAMES: u8 = 4;
 
 /// What an open response depends on. An access token's own expiry does not close it, since the
 /// client will have refreshed; the end of its grant does.
+#[derive(Clone)]
 pub(super) struct Watch {
     pub(super) verifier: Arc<Verifier>,
     pub(super) entry: Arc<Entry>,
@@ -50,24 +52,32 @@ impl Watch {
         })
     }
 
+    /// The caller is still in the organization that the request was made in.
+    fn still_is(&self, now: &Principal) -> bool {
+        let own = self.principal.organization();
+        own.is_none_or(|own| now.organizations().iter().any(|it| it.id == own.id))
+    }
+
+    /// Whether the credential is known to work, without asking the store.
+    pub(super) fn surely_stands(&self) -> bool {
+        let now = self.verifier.core.now();
+        matches!(self.verifier.remembered(&self.entry, now, now), Some(Ok(now)) if self.still_is(&now))
+    }
+
+    pub(super) async fn standing(&self) -> Result<(), Fault> {
+        let now = self.verifier.current(&self.entry, self.verifier.core.now()).await?;
+        self.still_is(&now).then_some(()).ok_or(Fault::Dead("the caller has left the organization"))
+    }
+
     async fn until_over(self, is_events: bool) {
-        let Self { verifier, entry, principal, is_get } = self;
-        let still_in = |now: Principal| {
-            principal
-                .organization()
-                .is_none_or(|own| now.organizations().iter().any(|it| it.id == own.id))
-        };
         loop {
             tokio::select! {
                 () = tokio::time::sleep(RECHECK_EVERY) => {}
                 // A subscription has no end to wait for. Its client reconnects to another node.
-                () = verifier.stopping.cancelled(), if is_get && is_events => return,
+                () = self.verifier.stopping.cancelled(), if self.is_get && is_events => return,
             }
-            if !verifier.current(&entry, verifier.core.now()).await.is_ok_and(still_in) {
-                tracing::info!(
-                    subject = principal.subject(),
-                    "closed a stream whose credential no longer works"
-                );
+            if let Err(cause) = self.standing().await {
+                tracing::info!(subject = self.principal.subject(), %cause, "closed a stream");
                 return;
             }
         }

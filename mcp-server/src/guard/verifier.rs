@@ -192,7 +192,7 @@ impl Verifier {
         }
     }
 
-    fn remembered(
+    pub(super) fn remembered(
         &self,
         entry: &Entry,
         arrived_at: Millis,

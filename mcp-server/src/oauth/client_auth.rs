@@ -11,16 +11,21 @@ use http::{HeaderMap, header};
 use super::error::OAuthError;
 use super::{INTROSPECT, REVOKE, TOKEN, documents};
 use crate::app::App;
-use crate::clock::HOUR;
+use crate::clock::{HOUR, MINUTE};
 use crate::crypto;
 use crate::outbound::foreign_jwt::{self, PUBLIC_KEY_ALGORITHMS, SKEW, Unverified};
 use crate::rules::Fault;
 use crate::rules::clients::{AuthMethod, Registered};
+use crate::rules::limiter::{self, Quota};
 use crate::store::{StoreError, Unmet};
 use crate::web::params::Params;
 use crate::web::{self, ClientAddress, Request};
 
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
+
+/// Each assertion may cost a fetch, and is remembered. Anyone can register a client that makes them.
+const STRANGERS_ASSERTIONS: Quota =
+    Quota { limit: 100, window: 10 * MINUTE, what: "assertions of new clients from this address" };
 
 /// A form posted to an OAuth endpoint, with who the sender claims to be.
 pub(super) struct Call {
@@ -132,6 +137,14 @@ impl Call {
                 return Err(OAuthError::invalid_client("the client secret is wrong"));
             }
             (Proof::Assertion(assertion), _) if may(AuthMethod::PrivateKeyJwt) => {
+                if !client.confirmed {
+                    let network = limiter::network(self.address);
+                    app.core
+                        .limiter
+                        .bucket(STRANGERS_ASSERTIONS, &[&network])
+                        .take(&app.core)
+                        .await?;
+                }
                 check_assertion(app, &client, assertion).await.map_err(|fault| match fault {
                     Fault::Dead(reason) => OAuthError::invalid_client(format!(
                         "the client assertion is refused: {reason}"
@@ -176,7 +189,7 @@ async fn check_assertion(app: &App, client: &Registered, assertion: &str) -> Res
     let token = Unverified::new(assertion, PUBLIC_KEY_ALGORITHMS)?;
     let signed = match (&client.metadata.jwks, &client.metadata.jwks_uri) {
         (Some(set), _) => token.verify_with_set(set)?,
-        (None, Some(url)) => app.strangers.verify(url, &token, now).await?,
+        (None, Some(url)) => app.outbound(client.confirmed).verify(url, &token, now).await?,
         (None, None) => return Err(Fault::Dead("the client has no keys")),
     };
     let ours = ["", "/", TOKEN, REVOKE, INTROSPECT].map(|path| core.sites.gateway.url.join(path));

@@ -6,7 +6,7 @@ use super::client_auth::{Authenticated, Call};
 use super::error::OAuthError;
 use super::token;
 use crate::app::App;
-use crate::rules::{codes, scopes};
+use crate::rules::codes;
 use crate::store::ClientOrigin;
 
 pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthError> {
@@ -36,10 +36,7 @@ pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthEr
             ));
         }
     };
-    // Discovery tells every client to ask for the basic scope, and some cannot step up from it, so
-    // asking for it alone is not a choice of scopes. The answer says what was granted (§3.2.3).
-    let asked = call.params.get("scope")?.filter(|asked| core.scopes.grant(asked) != scopes::BASIC);
-    let asked = asked.unwrap_or_default();
+    let asked = core.scopes.choice(call.params.get("scope")?).unwrap_or_default();
     let scope =
         match (core.scopes.narrow(asked, Some(&given.scope)), core.scopes.narrow(asked, None)) {
             (Some(allowed), _) => allowed,

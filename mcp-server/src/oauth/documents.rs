@@ -144,12 +144,12 @@ async fn fetch(app: &App, id: &str, stored: Option<&Client>) -> Result<Client, N
         Some(etag) => request.header(header::IF_NONE_MATCH, etag),
         None => request,
     };
-    let answer = app.strangers.fetcher.send(Method::GET, id, revalidate).await.map_err(
-        |error| match error {
-            FetchError::Forbidden(problem) => NoCopy::Refused(problem.to_owned()),
-            FetchError::Failed(cause) => NoCopy::Unreachable(cause),
-        },
-    )?;
+    let confirmed_at = stored.and_then(|row| row.confirmed_at);
+    let fetcher = &app.outbound(confirmed_at.is_some()).fetcher;
+    let answer = fetcher.send(Method::GET, id, revalidate).await.map_err(|error| match error {
+        FetchError::Forbidden(problem) => NoCopy::Refused(problem.to_owned()),
+        FetchError::Failed(cause) => NoCopy::Unreachable(cause),
+    })?;
     let row = match (answer.status, stored) {
         (StatusCode::NOT_MODIFIED, Some(row)) if etag.is_some() => row.clone(),
         (StatusCode::NOT_FOUND | StatusCode::GONE, _) => {
@@ -165,7 +165,6 @@ async fn fetch(app: &App, id: &str, stored: Option<&Client>) -> Result<Client, N
             let etag = web::header_text(&answer.headers, header::ETAG)
                 .filter(|etag| etag.len() <= 200)
                 .map(str::to_owned);
-            let confirmed_at = stored.and_then(|row| row.confirmed_at);
             Client {
                 etag,
                 confirmed_at,

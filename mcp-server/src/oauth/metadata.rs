@@ -41,7 +41,9 @@ pub(crate) fn routes(app: &App, site: &Site) -> Routes {
         for agent in agents {
             for url in &agent.mcp_urls {
                 let path = Gate::metadata_path(origin, url);
-                documents.insert(format!("{path}/"), resource(app, url, &agent.name));
+                // RFC 9728 §3.3: a client compares this with its URL as it was typed.
+                documents
+                    .insert(format!("{path}/"), resource(app, &format!("{url}/"), &agent.name));
                 documents.insert(path, resource(app, url, &agent.name));
             }
         }

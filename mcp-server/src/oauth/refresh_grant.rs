@@ -27,8 +27,8 @@ pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthEr
     }
     token::check_resource(core, params, grant.agent_id.as_deref())?;
     // §4.3.1: a refresh can narrow this one access token, and never widen it.
-    let narrowed =
-        params.get("scope")?.and_then(|scope| core.scopes.narrow(scope, Some(&grant.scope)));
+    let asked = core.scopes.choice(params.get("scope")?);
+    let narrowed = asked.and_then(|scope| core.scopes.narrow(scope, Some(&grant.scope)));
     let live = grants::refresh(core, presented, call.address).await?;
     token::answer(app, &live, narrowed.as_deref().unwrap_or(&live.grant.scope))
 }

@@ -109,7 +109,7 @@ impl Fetcher {
                 return Err(Error::Config(format!("{} holds no PEM certificate", path.display())));
             }
         }
-        let restriction = Some(PublicOnly { or_loopback: settings.dangerously_allow_loopback });
+        let restriction = Some(PublicOnly { or_loopback: settings.danger_allow_loopback });
         Ok(Self { restriction, roots, ..Self::for_operator() })
     }
 

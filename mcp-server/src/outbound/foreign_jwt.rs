@@ -78,6 +78,14 @@ impl<'a> Unverified<'a> {
 
 const BAD_SIGNATURE: Fault = Fault::Dead("the JWT is not signed by a key of its issuer");
 
+/// The `email` claim, if its issuer vouches for it. `assumed` stands in for an absent
+/// `email_verified`, which some issuers write as a string.
+pub(crate) fn verified_email(claims: &Value, assumed: bool) -> Option<&str> {
+    let flag = &claims["email_verified"];
+    let verified = if flag.is_null() { assumed } else { flag == true || flag == "true" };
+    claims["email"].as_str().filter(|email| verified && !email.is_empty())
+}
+
 fn time(claim: &Value) -> Option<Millis> {
     // The cast saturates, and the clamp leaves room to add to the result.
     claim.as_f64().map(|seconds| ((seconds * 1000.0) as Millis).clamp(0, Millis::MAX / 2))

@@ -7,8 +7,8 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::Fetcher;
 use super::foreign_jwt::{Signed, Unverified};
+use super::{FetchError, Fetcher};
 use crate::clock::{DAY, MINUTE, Millis, SECOND};
 use crate::rules::Fault;
 
@@ -22,17 +22,31 @@ struct Cached {
     set: Value,
     fetched_at: Millis,
     tried_at: Millis,
-    failure: Option<String>,
+    failure: Option<FetchError>,
+}
+
+impl Cached {
+    async fn refetch(&mut self, fetcher: &Fetcher, url: &str, now: Millis) {
+        self.tried_at = now;
+        self.failure = match fetcher.get_json(url).await {
+            Ok(set) if set["keys"].is_array() => {
+                (self.set, self.fetched_at) = (set, now);
+                None
+            }
+            Ok(_) => Some(FetchError::Failed("its answer is not a JWK set".to_owned())),
+            Err(error) => Some(error),
+        };
+    }
 }
 
 pub(crate) struct KeySets {
-    pub(crate) fetcher: Fetcher,
+    pub(crate) fetcher: Arc<Fetcher>,
     sets: Cache<String, Arc<Mutex<Cached>>>,
 }
 
 impl KeySets {
     pub(crate) fn new(fetcher: Fetcher) -> Self {
-        Self { fetcher, sets: Cache::new(256) }
+        Self { fetcher: Arc::new(fetcher), sets: Cache::new(256) }
     }
 
     pub(crate) async fn verify(
@@ -42,32 +56,29 @@ impl KeySets {
         now: Millis,
     ) -> Result<Signed, Fault> {
         let Ok(cached) = self.sets.get_or_insert_with(url, || Ok::<_, Infallible>(Arc::default()));
-        let mut cached = cached.lock().await;
+        let mut cached = cached.lock_owned().await;
         if now - cached.fetched_at < FRESH_FOR
             && let Ok(signed) = token.verify_with_set(&cached.set)
         {
             return Ok(signed);
         }
         if (now - cached.tried_at).abs() >= REFETCH_AFTER {
-            // Noted first, so that hanging up on the fetch does not earn another.
-            (cached.tried_at, cached.failure) = (now, Some("the fetch was interrupted".to_owned()));
-            match self.fetcher.get_json(url).await {
-                Ok(set) if set["keys"].is_array() => {
-                    *cached = Cached { set, fetched_at: now, tried_at: now, failure: None }
-                }
-                Ok(_) => cached.failure = Some("its answer is not a JWK set".to_owned()),
-                Err(super::FetchError::Forbidden(_)) => {
-                    cached.failure = None;
-                    return Err(Fault::Dead("the key set is not at a public https:// address"));
-                }
-                Err(error) => cached.failure = Some(error.to_string()),
-            }
+            // A task of its own, or a stranger could use up each fetch by hanging up on it.
+            let (fetcher, url) = (Arc::clone(&self.fetcher), url.to_owned());
+            let refetched = tokio::spawn(async move {
+                cached.refetch(&fetcher, &url, now).await;
+                cached
+            });
+            cached = refetched.await.map_err(|error| Fault::Unavailable(error.to_string()))?;
         }
         if now - cached.fetched_at >= KEEP_LAST_GOOD {
             cached.set = Value::Null;
         }
         // While the set is out of reach, a key that we lack may be a new one: that is not a "no".
         token.verify_with_set(&cached.set).map_err(|refusal| match &cached.failure {
+            Some(FetchError::Forbidden(_)) => {
+                Fault::Dead("the key set is not at a public https:// address")
+            }
             Some(failure) => {
                 Fault::Unavailable(format!("cannot fetch the key set {url}: {failure}"))
             }

@@ -15,6 +15,7 @@ use crate::rules::redirects::{self, Destination};
 use crate::rules::scopes::Scopes;
 use crate::rules::{Core, Fault};
 use crate::store::ClientOrigin;
+use crate::text;
 use crate::web::Refusal;
 
 pub(super) const PATH: &str = "/oauth/consent";
@@ -38,7 +39,7 @@ fn start_again(refusal: Refusal) -> Problem {
 fn destination(redirect_uri: &str) -> (String, Destination) {
     match redirects::parse(redirect_uri) {
         Ok((url, Destination::App)) => {
-            (format!("{}://{}", url.scheme(), url.host_str().unwrap_or_default()), Destination::App)
+            (text::tame(&url[..url::Position::AfterPath], 200), Destination::App)
         }
         Ok((url, kind)) => {
             (url[url::Position::BeforeHost..url::Position::AfterPort].to_owned(), kind)
@@ -85,14 +86,11 @@ fn way_back(core: &Core, to: &Addressed, refusal: &Refusal) -> Markup {
     html! { p { a href=(url) { "Return to " (destination(&to.redirect_uri).0) } } }
 }
 
-/// Tells the client what is wrong with its request. Anyone can register any site as a redirect, so
-/// a stranger's browser is not sent unasked to one that nobody has used (RFC 9700 §4.11.2).
+/// Tells the client what is wrong with its request. Anyone can register any site or app as a
+/// redirect, so a browser is not sent unasked to one that nobody has used (RFC 9700 §4.11.2).
 fn send_back(visitor: &Visitor, to: &Addressed, refusal: Refusal) -> Shown {
     let core = &visitor.app.core;
-    if destination(&to.redirect_uri).1 == Destination::Web
-        && !to.client.confirmed
-        && visitor.session.is_none()
-    {
+    if destination(&to.redirect_uri).1 != Destination::Loopback && !to.client.confirmed {
         let advice = html! { p { "The app sent a request that this server cannot accept. Nothing was shared." } (way_back(core, to, &refusal)) };
         return Err(Problem::new(refusal, advice));
     }

@@ -4,8 +4,10 @@ use axum::response::Response;
 use cookie::{Cookie, SameSite};
 use http::{HeaderMap, HeaderValue, header};
 
+use super::{HOME, consent};
 use crate::clock::Millis;
 use crate::crypto;
+use crate::oauth::AUTHORIZE;
 use crate::rules::Core;
 
 #[derive(Clone, Copy)]
@@ -45,14 +47,21 @@ impl Jar {
 
     /// `Lax`, because a sign-in arrives by a link from the client's own site.
     pub(super) fn set(self, core: &Core, response: &mut Response, value: &str, lifetime: Millis) {
-        let cookie = Cookie::build((self.name(core), value))
-            .path("/")
-            .http_only(true)
-            .same_site(SameSite::Lax)
-            .secure(core.sites.gateway.url.is_https())
-            .max_age(cookie::time::Duration::milliseconds(lifetime));
-        if let Ok(line) = HeaderValue::try_from(cookie.to_string()) {
-            response.headers_mut().append(header::SET_COOKIE, line);
+        let url = &core.sites.gateway.url;
+        // Cookies ignore ports. On loopback, one for `/` would go to every client's callback.
+        let own_pages =
+            [HOME, AUTHORIZE, consent::PATH].map(|page| format!("{}{page}", url.prefix()));
+        let paths = if url.is_https() { &["/".to_owned()][..] } else { &own_pages };
+        for path in paths {
+            let cookie = Cookie::build((self.name(core), value))
+                .path(path)
+                .http_only(true)
+                .same_site(SameSite::Lax)
+                .secure(url.is_https())
+                .max_age(cookie::time::Duration::milliseconds(lifetime));
+            if let Ok(line) = HeaderValue::try_from(cookie.to_string()) {
+                response.headers_mut().append(header::SET_COOKIE, line);
+            }
         }
     }
 }

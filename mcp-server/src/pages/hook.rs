@@ -45,7 +45,7 @@ impl Identity {
         self
     }
 
-    /// An email that you have verified. It is read at the person's first visit, and decides which
+    /// An email that you have verified. The first one given is kept, and decides which
     /// agents they own and which invitations they may accept.
     #[must_use]
     pub fn verified_email(mut self, email: impl Into<String>) -> Self {

@@ -13,10 +13,10 @@ use super::{HOME, Shown, sign_in};
 use crate::app::App;
 use crate::clock::{HOUR, MINUTE, Millis};
 use crate::config::{Oidc, Secret, TrustedUrl};
-use crate::outbound::foreign_jwt::{PUBLIC_KEY_ALGORITHMS, Unverified};
+use crate::outbound::foreign_jwt::{self, PUBLIC_KEY_ALGORITHMS, Unverified};
 use crate::outbound::{Answer, FetchError, Fetcher, KeySets};
 use crate::rules::Fault;
-use crate::rules::accounts::{self, Outsider};
+use crate::rules::outsiders::{self, Outsider};
 use crate::web::Refusal;
 use crate::{Error, crypto, text};
 
@@ -161,8 +161,10 @@ impl OidcProvider {
             return Err(Fault::Dead("the ID token belongs to another sign-in"));
         }
         let userinfo = endpoints.userinfo_endpoint.as_ref().zip(tokens["access_token"].as_str());
-        let Some((url, access_token)) = userinfo.filter(|_| claims["email_verified"].is_null())
-        else {
+        let Some((url, access_token)) = userinfo.filter(|_| {
+            foreign_jwt::verified_email(&claims, self.settings.emails_are_verified).is_none()
+                && claims["email_verified"].is_null()
+        }) else {
             return Ok(claims);
         };
         let answer = self
@@ -263,10 +265,8 @@ async fn complete(visitor: &Visitor, pending: &Pending) -> Result<Response, Faul
     let code = params.get("code")?.ok_or(Fault::Forbidden("the provider did not sign you in"))?;
     let tokens = provider.redeem(app, &endpoints, code, &pending.verifier).await?;
     let claims = provider.claims(app, &endpoints, &tokens, &pending.nonce).await?;
-    // Some providers write the flag as a string.
-    let verified = claims["email_verified"] == true || claims["email_verified"] == "true";
-    let email =
-        claims["email"].as_str().filter(|_| verified).and_then(|email| text::email(email).ok());
+    let email = foreign_jwt::verified_email(&claims, provider.settings.emails_are_verified);
+    let email = email.and_then(|email| text::email(email).ok());
     let admitted = match &email {
         None => Err(Fault::Forbidden("the provider has not verified your email")),
         Some(email) if !provider.allows(email) => {
@@ -281,12 +281,11 @@ async fn complete(visitor: &Visitor, pending: &Pending) -> Result<Response, Faul
                 verified_email: Some(email),
                 shares_subject: false,
             };
-            accounts::for_outsider(&app.core, &outsider).await
+            outsiders::account(&app.core, &outsider).await
         }
     };
     if let Err(refused @ (Fault::Forbidden(_) | Fault::Dead(_))) = &admitted {
-        accounts::record_refused_outsider(&app.core, email.as_deref(), refused, visitor.address)
-            .await?;
+        outsiders::record_refusal(&app.core, email.as_deref(), refused, visitor.address).await?;
     }
     sign_in::begin_session(visitor, &admitted?.user, "OpenID Connect", &pending.next).await
 }

@@ -113,11 +113,16 @@ pub(super) async fn begin_session(
         &grants::current_token(app.tokens(), &grant),
         core.config.tokens.browser_ttl.0,
     );
-    Jar::Device.set(core, &mut response, &device_proof(app, user, &visitor.browser), 365 * DAY);
+    remember_device(visitor, user, &mut response);
     Ok(response)
 }
 
-/// It covers the password's hash, so that changing the password forgets every device.
+pub(super) fn remember_device(visitor: &Visitor, user: &User, response: &mut Response) {
+    let proof = device_proof(&visitor.app, user, &visitor.browser);
+    Jar::Device.set(&visitor.app.core, response, &proof, 365 * DAY);
+}
+
+/// It covers the password's hash, so that changing the password forgets every other device.
 fn device_proof(app: &App, user: &User, browser: &str) -> String {
     let password = user.password_hash.as_deref().unwrap_or_default();
     app.tokens()

@@ -16,8 +16,9 @@ use super::{SignInHook, sign_in, widgets};
 use crate::app::{App, State};
 use crate::clock::DAY;
 use crate::crypto;
-use crate::rules::accounts::{self, LOCAL_USER, Outsider};
+use crate::rules::accounts::LOCAL_USER;
 use crate::rules::grants::Presented;
+use crate::rules::outsiders::{self, Outsider};
 use crate::rules::{Actor, Fault};
 use crate::store::GrantKind;
 use crate::web::params::Params;
@@ -128,11 +129,10 @@ async fn session(
             verified_email,
             shares_subject: true,
         };
-        let account =
-            accounts::for_outsider(core, &outsider).await.map_err(|fault| match fault {
-                Fault::Dead(reason) => Fault::Forbidden(reason),
-                other => other,
-            })?;
+        let account = outsiders::account(core, &outsider).await.map_err(|fault| match fault {
+            Fault::Dead(reason) => Fault::Forbidden(reason),
+            other => other,
+        })?;
         (Some(account), String::new())
     } else {
         let Some(cookie) = Jar::Session.read(core, &request.headers) else { return Ok(None) };

@@ -104,6 +104,9 @@ pub(crate) fn standing(core: &Core, grant: Grant, account: Option<Account>) -> R
     if grant.revoked_at.is_some() {
         return Err(Fault::Dead("this access was revoked: sign in again"));
     }
+    if grant.kind == GrantKind::Client && core.now() >= grant.expires_at {
+        return Err(super::tokens::EXPIRED);
+    }
     let account = grant.user_id.as_ref().map(|_| accounts::active(core, account)).transpose()?;
     if let Some(agent_id) = &grant.agent_id {
         let agent = core.agents.get(agent_id).ok_or(Fault::Dead("the agent no longer exists"))?;

@@ -9,7 +9,10 @@ pub(crate) mod grants;
 pub(crate) mod invitations;
 pub(crate) mod keys;
 pub(crate) mod limiter;
+#[cfg(feature = "cli")]
+pub(crate) mod operator;
 pub(crate) mod organizations;
+pub(crate) mod outsiders;
 pub(crate) mod passwords;
 #[cfg(test)]
 mod properties;

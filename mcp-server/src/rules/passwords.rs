@@ -118,14 +118,17 @@ async fn buckets(core: &Core, email: &str, attempt: &Attempt<'_>) -> Result<Vec<
     let network = limiter::network(attempt.address);
     let place = attempt.device.unwrap_or(&network);
     let mut buckets = Vec::new();
-    if attempt.device.is_none() && !core.store.is_known_address(email, &network).await? {
+    if attempt.device.is_none() {
+        // This holds for every email alike, or its refusals would show which accounts exist. It is
+        // checked before other buckets are made, so that one address cannot crowd them out.
         if attempt.address.is_some() {
             let address = core.limiter.bucket(FROM_ONE_ADDRESS, &[&network]);
-            // Checked before other buckets are made, so that one address cannot crowd them out.
             address.peek(core)?;
             buckets.push(address);
         }
-        buckets.push(core.limiter.bucket(FROM_STRANGERS, &[email]));
+        if !core.store.is_known_address(email, &network).await? {
+            buckets.push(core.limiter.bucket(FROM_STRANGERS, &[email]));
+        }
     }
     buckets.insert(0, core.limiter.bucket(FROM_ONE_PLACE, &[email, place]));
     Ok(buckets)

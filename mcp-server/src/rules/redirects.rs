@@ -28,6 +28,16 @@ const REFUSED_SCHEMES: &[&str] = &[
     "wss",
 ];
 
+/// Schemes with which a browser is told to open a web page.
+const BROWSERS: &[&str] =
+    &["brave", "firefox", "googlechrome", "microsoft-edge", "opera", "web+", "x-safari"];
+
+fn wraps_url(url: &Url) -> bool {
+    let rest = percent_encoding::percent_decode_str(&url[url::Position::AfterScheme..]);
+    let rest = rest.decode_utf8_lossy().to_ascii_lowercase();
+    rest.contains("http:") || rest.contains("https:")
+}
+
 /// Where a redirect sends the code.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Destination {
@@ -73,6 +83,9 @@ pub(crate) fn parse(uri: &str) -> Result<(Url, Destination), &'static str> {
         "http" => return Err("uses http:// off loopback: use https://"),
         scheme if REFUSED_SCHEMES.contains(&scheme) => {
             return Err("has a scheme that cannot receive a code");
+        }
+        scheme if BROWSERS.iter().any(|browser| scheme.starts_with(browser)) || wraps_url(&url) => {
+            return Err("would open a web page under an app's name: use its https:// URL");
         }
         _ => Destination::App,
     };

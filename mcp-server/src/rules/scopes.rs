@@ -70,6 +70,12 @@ impl Scopes {
         (!kept.is_empty()).then(|| kept.join(" "))
     }
 
+    /// What a client chose, if it asked for more than [`BASIC`]. Discovery tells every client to ask
+    /// for that, so on its own it is no choice. The answer says what was granted (RFC 6749 §3.3).
+    pub(crate) fn choice<'a>(&self, requested: Option<&'a str>) -> Option<&'a str> {
+        requested.filter(|requested| self.grant(requested) != BASIC)
+    }
+
     /// Whether any of the space-separated `held` scopes is `needed`, or implies it.
     pub(crate) fn covers(&self, held: &str, needed: &str) -> bool {
         needed == BASIC

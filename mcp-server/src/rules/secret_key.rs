@@ -32,7 +32,7 @@ pub(super) async fn load(
         if in_use {
             return Err(Error::SecretKey(format!(
                 "the database was made with a secret key, but there is none in {} or {VARIABLE}: restore that file, \
-                 or set the variable to its contents",
+                 or set the variable to its contents. If it is lost, see `keyward signing-keys reset --help`",
                 path.display()
             )));
         }

@@ -61,10 +61,15 @@ impl Agent {
         self
     }
 
-    /// Lets only tokens with all the space-separated `scopes` call `tool`. Others get 403, which
-    /// makes a client ask its user for them.
-    pub fn tool_scopes(mut self, tool: impl Into<String>, scopes: impl Into<String>) -> Self {
-        self.config.tool_scopes.insert(tool.into(), ScopeList::Spaced(scopes.into()));
+    /// Lets only tokens with all of `scopes` call `tool`. Others get 403, which makes a client ask
+    /// its user for them.
+    pub fn tool_scopes(
+        mut self,
+        tool: impl Into<String>,
+        scopes: impl IntoIterator<Item: Into<String>>,
+    ) -> Self {
+        let scopes = scopes.into_iter().map(Into::into).collect();
+        self.config.tool_scopes.insert(tool.into(), ScopeList::Listed(scopes));
         self
     }
 

@@ -232,7 +232,8 @@ impl Builder {
         let logo =
             self.logo.map(Ok).or_else(|| config.branding.logo.as_ref().map(read)).transpose()?;
         let brand = Brand::new(&config.branding.name, logo.as_deref())?;
-        let strangers = KeySets::new(Fetcher::for_strangers(&config.oauth.documents)?);
+        let key_sets = || Fetcher::for_strangers(&config.oauth.documents).map(KeySets::new);
+        let outbound = [key_sets()?, key_sets()?];
         let oidc = config.oidc.as_ref().map(OidcProvider::new).transpose()?;
         let owner = self.owner.map_or_else(owner_from_environment, |owner| Ok(Some(owner)))?;
 
@@ -247,7 +248,7 @@ impl Builder {
         if core.config.no_auth {
             accounts::add_local_user(&core).await?;
         }
-        let app = Arc::new(App { core, verifier, strangers, oidc, sign_in: self.sign_in, brand });
+        let app = Arc::new(App { core, verifier, outbound, oidc, sign_in: self.sign_in, brand });
         let keyward = Keyward { assembled: Arc::new(routes::assemble(&app, servers)?), app };
         tokio::spawn(chores::run(Arc::downgrade(&keyward.app.verifier)));
         if self.prints_setup_link

@@ -84,8 +84,8 @@ impl Keyward {
         Ok(pages::setup_link(&self.app).await?)
     }
 
-    /// Adds an account, and gives its [`subject`](crate::Principal::subject). The first one owns
-    /// the server.
+    /// Adds an account, and gives its [`subject`](crate::Principal::subject). It does not own
+    /// the server: see [`Builder::owner`].
     ///
     /// # Errors
     /// If the email is malformed or taken, the password is too short, or the database fails.
@@ -100,11 +100,26 @@ impl Keyward {
     /// # Errors
     /// If the database fails. An id that has never visited the pages is not an error.
     pub async fn disable_identity(&self, id: &str) -> Result<(), Error> {
-        let core = &self.app.core;
-        match core.store.account_by_identity(SignInHook::ISSUER, id).await? {
-            Some(account) => Ok(accounts::disable(core, &account.user.id).await?),
+        match self.user_of(id).await? {
+            Some(user_id) => Ok(accounts::disable(&self.app.core, &user_id).await?),
             None => Ok(()),
         }
+    }
+
+    /// Lets a disabled identity use the pages again. What was revoked stays revoked.
+    ///
+    /// # Errors
+    /// If the database fails.
+    pub async fn enable_identity(&self, id: &str) -> Result<(), Error> {
+        match self.user_of(id).await? {
+            Some(user_id) => Ok(accounts::enable(&self.app.core, &user_id).await?),
+            None => Ok(()),
+        }
+    }
+
+    async fn user_of(&self, identity: &str) -> Result<Option<String>, Error> {
+        let account = self.app.core.store.account_by_identity(SignInHook::ISSUER, identity).await?;
+        Ok(account.map(|account| account.user.id))
     }
 }
 

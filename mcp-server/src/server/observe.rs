@@ -92,7 +92,7 @@ impl Observer {
             }
         }
         if let Some((method, uri)) = line {
-            let (request_id, path) = (id.to_str().ok(), text::tame(uri.path(), 200));
+            let (request_id, path) = (id.to_str().ok(), text::loggable(uri.path(), 200));
             tracing::info!(
                 request_id,
                 method = method.as_str(),

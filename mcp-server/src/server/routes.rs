@@ -173,15 +173,16 @@ impl Assembly<'_> {
                 .unwrap_or_else(|| InProcess::new(|| echo_mcp::Echo))
                 .start(limit, &self.assembled.closed),
         });
-        Ok(urls.iter().fold(Router::new(), |routes, url| {
+        let spellings = urls.iter().flat_map(|url| [url.clone(), format!("{url}/")]);
+        Ok(spellings.fold(Router::new(), |routes, url| {
             let gate =
-                Gate::new(&self.app.verifier, Surface::Mcp).for_agent(&agent.id).at_mcp_url(url);
+                Gate::new(&self.app.verifier, Surface::Mcp).for_agent(&agent.id).at_mcp_url(&url);
             let endpoint = McpEndpoint {
                 gate: gate.clone(),
                 agent_id: agent.id.clone(),
                 backend: Arc::clone(&backend),
             };
-            routes.merge(guarded(site, gate, limit, Arc::new(endpoint), &both_spellings(site, url)))
+            routes.merge(guarded(site, gate, limit, Arc::new(endpoint), &[path_of(site, &url)]))
         }))
     }
 
@@ -218,7 +219,7 @@ impl Assembly<'_> {
             }
             _ => None,
         };
-        let paths = both_spellings(site, &url);
+        let paths = [path_of(site, &url), path_of(site, &url) + "/"];
         let endpoint = Arc::new(A2aEndpoint {
             verifier: Arc::clone(&self.app.verifier),
             name: agent.name.clone(),
@@ -235,10 +236,8 @@ impl Assembly<'_> {
     }
 }
 
-/// The path of `url`, without and with a trailing slash.
-fn both_spellings(site: &Site, url: &str) -> [String; 2] {
-    let path = url.strip_prefix(site.url.origin()).unwrap_or_default();
-    [path.to_owned(), format!("{path}/")]
+fn path_of(site: &Site, url: &str) -> String {
+    url.strip_prefix(site.url.origin()).unwrap_or_default().to_owned()
 }
 
 /// `endpoint` at `paths`, for every method, behind the edge and then the guard.

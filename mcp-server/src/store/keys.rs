@@ -95,7 +95,10 @@ impl Store {
             limit
         );
         batch.extend([room.or(Unmet::Full), key.insert().or(Unmet::Taken)]);
-        self.change(batch, entry).await
+        match key.kind {
+            KeyKind::Organization => self.change_as_admin(batch, entry).await,
+            KeyKind::User | KeyKind::Agent => self.change(batch, entry).await,
+        }
     }
 
     pub(crate) async fn key_standing(

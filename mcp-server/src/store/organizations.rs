@@ -83,6 +83,20 @@ fn withdraw_invitations(id: &str, user_id: &str) -> Statement {
 }
 
 impl Store {
+    /// Like `change`, but `Gone` unless the person whom `entry` names is, at the commit, an active
+    /// admin of the organization that it names. An entry that names nobody is the operator's.
+    pub(super) async fn change_as_admin(
+        &self,
+        batch: Vec<Statement>,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let still_admin = entry.user_id.as_ref().zip(entry.organization_id.as_ref()).map(|(user_id, id)| {
+            let role = sql!("SELECT 1 FROM members WHERE organization_id = $1 AND user_id = $2 AND role = 'admin'", id, user_id);
+            [super::users::hold_user(user_id), hold(id), role.or(Unmet::Gone)]
+        });
+        self.change(still_admin.into_iter().flatten().chain(batch).collect(), entry).await
+    }
+
     /// `Taken` if the slug is.
     pub(crate) async fn add_organization(
         &self,
@@ -147,7 +161,7 @@ impl Store {
         );
         let mut batch = vec![hold(id), set.or(Unmet::Gone), keep_an_admin(id)];
         batch.extend((role != Role::Admin).then(|| withdraw_invitations(id, user_id)));
-        self.change(batch, entry).await
+        self.change_as_admin(batch, entry).await
     }
 
     /// Removes a member, and revokes the keys and grants that they had through the organization.
@@ -177,7 +191,10 @@ impl Store {
                 entry.at
             ),
         ];
-        self.change(batch, entry).await
+        if entry.user_id.as_deref() == Some(user_id) {
+            return self.change(batch, entry).await;
+        }
+        self.change_as_admin(batch, entry).await
     }
 
     /// Replaces any earlier invitation to the same email. `Full` past `limit` open ones.
@@ -194,7 +211,7 @@ impl Store {
             sql!("SELECT 1 WHERE $2 > (SELECT COUNT(*) FROM invitations WHERE organization_id = $1)", id, limit).or(Unmet::Full),
             new.insert().or(Unmet::Taken),
         ]);
-        self.change(batch, entry).await
+        self.change_as_admin(batch, entry).await
     }
 
     pub(crate) async fn invitations(
@@ -242,7 +259,7 @@ impl Store {
             id,
             invitation_id
         );
-        self.change(vec![remove.or(Unmet::Gone)], entry).await
+        self.change_as_admin(vec![remove.or(Unmet::Gone)], entry).await
     }
 
     /// Uses up an invitation, creating `newcomer` if given. `Taken` if their email has an account.
@@ -272,7 +289,7 @@ impl Store {
             new.organization_id,
             limit
         );
-        self.change(
+        self.change_as_admin(
             vec![hold(&new.organization_id), room.or(Unmet::Full), new.insert().or(Unmet::Taken)],
             entry,
         )
@@ -312,6 +329,6 @@ impl Store {
             account_id,
             entry.at
         );
-        self.change(vec![hold(id), delete.or(Unmet::Gone), revoke], entry).await
+        self.change_as_admin(vec![hold(id), delete.or(Unmet::Gone), revoke], entry).await
     }
 }

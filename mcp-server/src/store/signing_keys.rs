@@ -35,6 +35,17 @@ impl Store {
         self.change(batch, entry).await
     }
 
+    /// Deletes all that was sealed under the secret key, and revokes all that was derived from it.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn forget_secret_key(&self, entry: &AuditEntry) -> Result<(), StoreError> {
+        let batch = vec![
+            sql!("DELETE FROM signing_keys"),
+            sql!("UPDATE grants SET revoked_at = $1 WHERE revoked_at IS NULL", entry.at),
+            sql!("UPDATE codes SET spent_at = $1 WHERE spent_at IS NULL", entry.at),
+        ];
+        self.change(batch, entry).await
+    }
+
     pub(crate) async fn extend_signing_key(
         &self,
         generation: i64,

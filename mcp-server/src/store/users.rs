@@ -154,7 +154,8 @@ impl Store {
         self.change(vec![identity.insert().or(Unmet::Taken), name], entry).await
     }
 
-    /// Sets the password, and ends every login except `keep`.
+    /// Sets the password, and ends every login except `keep`. `Gone` if that login has ended, so
+    /// that a change in flight cannot undo a reset. The operator keeps none, and gives `""`.
     pub(crate) async fn set_password(
         &self,
         id: &str,
@@ -164,6 +165,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         let batch = vec![
             sql!("UPDATE users SET password_hash = $2 WHERE id = $1", id, hash).or(Unmet::Gone),
+            sql!("SELECT 1 WHERE $1 = '' OR EXISTS (SELECT 1 FROM grants WHERE id = $1 AND revoked_at IS NULL)", keep).or(Unmet::Gone),
             sql!(
                 "UPDATE grants SET revoked_at = $3 \
                  WHERE user_id = $1 AND id <> $2 AND kind IN ('login', 'browser') AND revoked_at IS NULL",
@@ -171,12 +173,7 @@ impl Store {
                 keep,
                 entry.at
             ),
-            sql!(
-                "UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL",
-                id,
-                entry.at
-            ),
-            sql!("DELETE FROM known_addresses WHERE user_id = $1", id),
+            sql!("UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL", id, entry.at),
         ];
         self.change(batch, entry).await
     }
@@ -209,15 +206,34 @@ impl Store {
         self.change(batch, entry).await
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) async fn enable_user(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
         self.change(vec![sql!("UPDATE users SET disabled_at = NULL WHERE id = $1", id)], entry)
             .await
     }
 
+    /// Gives a user a trusted email. `Taken` if another has it.
+    pub(crate) async fn set_email(
+        &self,
+        id: &str,
+        email: &str,
+        entry: &AuditEntry,
+    ) -> Result<(), StoreError> {
+        let set = sql!(
+            "UPDATE users SET email = $2, name = $2, email_trusted = 1 \
+             WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM users WHERE email = $2 AND id <> $1)",
+            id,
+            email
+        );
+        self.change(vec![set.or(Unmet::Taken)], entry).await
+    }
+
     #[cfg(feature = "cli")]
-    pub(crate) async fn trust_email(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
-        self.change(vec![sql!("UPDATE users SET email_trusted = 1 WHERE id = $1", id)], entry).await
+    pub(crate) async fn set_owner(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+        let batch = vec![
+            sql!("UPDATE users SET is_owner = 0 WHERE is_owner = 1"),
+            sql!("UPDATE users SET is_owner = 1 WHERE id = $1", id).or(Unmet::Gone),
+        ];
+        self.change(batch, entry).await
     }
 
     pub(crate) async fn is_known_address(

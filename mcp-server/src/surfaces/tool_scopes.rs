@@ -41,7 +41,7 @@ pub(super) fn check(
     let rules = agent.tool_scopes.iter().filter(|(tool, _)| tools.contains(&fold(tool)));
     let mut needed: BTreeSet<&str> =
         rules.flat_map(|(_, scopes)| scopes).map(String::as_str).collect();
-    if needed.iter().all(|scope| principal.has_scope(scope)) {
+    if needed.iter().all(|scope| principal.has_oauth_scope(scope)) {
         return Ok(());
     }
     let message =

@@ -16,6 +16,7 @@ use serde_json::Value;
 use tokio::time::{Instant, Sleep};
 
 use super::{Refusal, Request};
+use crate::rules::Fault;
 use crate::text;
 
 /// Bounds a body's size and how long its sender may keep us waiting.
@@ -75,25 +76,32 @@ impl http_body::Body for Paced {
     }
 }
 
-/// Reads a body that [`bound`] has wrapped.
+/// Reads a body that [`bound`], and perhaps a guard, has wrapped.
 pub(crate) async fn read(body: Body) -> Result<Bytes, Refusal> {
     body.collect().await.map(http_body_util::Collected::to_bytes).map_err(|error| {
         let causes = || {
             std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source())
         };
         if causes().any(<dyn std::error::Error>::is::<LengthLimitError>) {
-            Refusal::new(
+            return Refusal::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "payload_too_large",
                 "the body is larger than this route allows",
-            )
-        } else if causes()
-            .filter_map(|cause| cause.downcast_ref::<io::Error>())
-            .any(|cause| cause.kind() == io::ErrorKind::TimedOut)
-        {
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", "the body came too slowly")
-        } else {
-            Refusal::bad_request("invalid_body", "the body ended early or is not valid HTTP")
+            );
+        }
+        match causes().find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind) {
+            Some(io::ErrorKind::TimedOut) => Refusal::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "request_timeout",
+                "the body came too slowly",
+            ),
+            Some(io::ErrorKind::PermissionDenied) => {
+                Fault::Dead("the credential was revoked while its request arrived").into()
+            }
+            Some(io::ErrorKind::ResourceBusy) => {
+                Fault::Unavailable("the database is unavailable".to_owned()).into()
+            }
+            _ => Refusal::bad_request("invalid_body", "the body ended early or is not valid HTTP"),
         }
     })
 }
@@ -129,7 +137,7 @@ impl Fields {
     }
 
     pub(crate) fn required(&self, name: &'static str) -> Result<String, Refusal> {
-        self.text(name)?.ok_or_else(|| crate::rules::Fault::Missing(name).into())
+        self.text(name)?.ok_or_else(|| Fault::Missing(name).into())
     }
 }
 

@@ -57,12 +57,12 @@ impl Visit {
             tracing::warn!(
                 request_id = self.id.as_ref().and_then(|id| id.to_str().ok()),
                 method = self.method.as_str(),
-                path = text::tame(self.uri.path(), 200),
+                path = text::loggable(self.uri.path(), 200),
                 status = status.as_u16(),
                 code = refused.code,
-                client = refused.client.map(|client| text::tame(&client, 200)),
+                client = refused.client.map(|client| text::loggable(&client, 200)),
                 address = self.address.map(tracing::field::display),
-                cause = text::tame(&refused.cause, 500),
+                cause = text::loggable(&refused.cause, 500),
                 "refused"
             );
         }

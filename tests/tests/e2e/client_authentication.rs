@@ -210,3 +210,19 @@ async fn introspection_tells_a_caller_only_about_tokens_that_are_its_business() 
     grant.flow.call("/oauth/revoke", &[("token", &grant.refresh_token)]).reply().await.expect(200);
     assert_eq!(ask(&resource_server, &grant.access_token).await.json(), inactive);
 }
+
+#[tokio::test]
+async fn a_stranger_cannot_make_us_remember_assertions_without_limit() {
+    let server = Server::start().await;
+    let signer = Signer::es256("k");
+    let metadata = json!({"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "private_key_jwt", "jwks": {"keys": [signer.jwk()]}});
+    let flow = Flow::new(&server, &server.register(metadata).await.field("client_id"));
+    for n in 0..=100 {
+        let (id, exp) = (&flow.client_id, server.clock.seconds() + 60);
+        let assertion = signer.sign(
+            &json!({"iss": id, "sub": id, "aud": server.url, "exp": exp, "jti": n.to_string()}),
+        );
+        let fields = [("token", "x"), JWT_BEARER, ("client_assertion", &assertion)];
+        flow.call("/oauth/revoke", &fields).reply().await.expect(if n < 100 { 200 } else { 429 });
+    }
+}

@@ -70,6 +70,8 @@ async fn everything_works_after_a_kill_and_no_secret_is_on_disk_or_in_the_log() 
     let code = flow.code(&browser).await;
     let tokens = flow.exchange(&code, &[("client_secret", &secret)]).reply().await;
     server.get_as(&agent_key, &format!("/api/v1/me?access_token={user_key}")).await.expect(401);
+    server.delete_as(&jwt, &format!("/api/v1/api-keys/{user_key}")).await.expect(404);
+    Flow::new(&server, &secret).exchange(&code, &[]).reply().await.expect(401);
     server.login(BOB, PASSWORD).await.expect(422);
     server.child.kill().await.unwrap();
 
@@ -152,6 +154,12 @@ async fn users_are_managed_beside_a_running_server() {
     server.login(BOB, "another password").await.expect(200);
     server.get_as(&key, "/api/v1/me").await.expect(401);
     server.whoami(&grant.access_token, "/mcp").await.expect(401);
+    server.operate(&["user", "set-email", BOB, ADA], "").await.fails("already has an account");
+    server.operate(&["user", "set-email", BOB, "Rob@example.com"], "").await.ok();
+    server.operate(&["user", "make-owner", "rob@example.com"], "").await.ok();
+    let rob = server.login("rob@example.com", "another password").await.field("access_token");
+    server.agent_key(&rob, "default").await;
+    server.get_as(&server.jwt(ADA).await, "/api/v1/agents/default/keys").await.expect(404);
     server.operate(&["user", "disable", "kim@example.com"], "").await.fails("no such user");
     run(keyward().args(["user", "list", "--data-dir"]).arg(server.data_dir().join("typo")), "")
         .await
@@ -204,7 +212,7 @@ async fn a_start_that_cannot_work_says_why_and_how_to_fix_it() {
         (&["--database", "mysql://user:hunter2@127.0.0.1/x"], "must be postgres://"),
         (&["--upstream", "http://user:hunter2@127.0.0.1/mcp"], "must not hold a user name"),
         (&["--upstream", "http://127.0.0.1:1", "--", "cat"], "not both"),
-        (&["--no-auth", "--public-url", "https://example.com"], "--dangerously-expose-no-auth"),
+        (&["--no-auth", "--public-url", "https://example.com"], "--danger-expose-no-auth"),
     ];
     for (flags, reason) in cases {
         assert!(
@@ -280,4 +288,23 @@ async fn without_authentication_everyone_is_oss_and_nothing_minted_then_survives
         closed.get_as(&key, "/api/v1/me").await.expect(401);
     }
     Browser::new(&closed).open(&invitation.replace(&open.url, "")).await.expect(404);
+}
+
+#[tokio::test]
+async fn a_lost_secret_key_costs_the_logins_and_nothing_else() {
+    let directory = tempdir().unwrap();
+    let mut server = Process::start(&mut Process::command(directory.path())).await;
+    let login = server.login(ADA, PASSWORD).await;
+    let key = server.user_key(&login.field("access_token")).await;
+    server.child.kill().await.unwrap();
+    std::fs::remove_file(directory.path().join("secret.key")).unwrap();
+    run(&mut Process::command(directory.path()), "").await.fails("signing-keys reset");
+    let reset = ["signing-keys", "reset", "--data-dir", directory.path().to_str().unwrap()];
+    run(keyward().args(reset), "").await.fails("--sign-everyone-out");
+    run(keyward().args(reset).arg("--sign-everyone-out"), "").await.ok();
+
+    let server = Process::start(&mut Process::command(directory.path())).await;
+    server.refresh_login(&login.field("refresh_token")).await.expect(401);
+    server.get_as(&key, "/api/v1/me").await.expect(200);
+    server.get_as(&server.jwt(ADA).await, "/api/v1/me").await.expect(200);
 }

@@ -22,6 +22,7 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
         ("[surfaces.mcp]\nurl = 'http://mcp.example.com'".into(), 2, "use an https:// URL"),
         ("public_url = “https://example.com”".into(), 1, "curly quotes"),
         ("data_dir = \"C:\\keyward\"".into(), 1, "single quotes"),
+        ("public_url = 'https://example.com/.well-known'".into(), 1, "no dot first"),
         ("no_auth = true".into(), 1, "unknown field"),
         ("allowed_origins = ['*']".into(), 1, "not an origin"),
         ("\ntrusted_proxies = ['all']".into(), 2, "10.0.0.0/8"),

@@ -182,6 +182,7 @@ async fn registering_a_site_does_not_make_the_server_redirect_strangers_to_it() 
     let flow = Flow::new(&server, &registered.field("client_id")).without("redirect_uri");
     let (bad, stranger) = (flow.without("code_challenge").url(), Browser::new(&server));
     stranger.open(&bad).await.expect(400).says("Return to app.example");
+    Browser::signed_in(&server, ADA).await.open(&bad).await.expect(400);
     flow.complete(&Browser::signed_in(&server, ADA).await).await;
     assert_eq!(stranger.open(&bad).await.redirect_param("error").unwrap(), "invalid_request");
 }
@@ -362,4 +363,16 @@ async fn one_person_has_only_so_many_unredeemed_codes() {
     browser.approve(&url).await.expect(429).says("unfinished sign-ins");
     server.clock.advance(120);
     browser.approve(&url).await.expect(303);
+}
+
+#[tokio::test]
+async fn a_callback_on_another_loopback_port_is_not_sent_our_cookies() {
+    let server = Server::start().await;
+    let has_cookie =
+        async |headers: axum::http::HeaderMap| headers.contains_key("cookie").to_string();
+    let client = spawn_app(axum::Router::new().fallback(has_cookie)).await;
+    let browser = Browser::signed_in(&server, ADA).await;
+    for path in ["/", "/callback", "/oauth/callback"] {
+        assert_eq!(browser.open(&format!("{client}{path}")).await.text, "false");
+    }
 }

@@ -11,7 +11,7 @@ const SERVER: &str = "/.well-known/oauth-authorization-server";
 async fn each_mcp_url_leads_to_metadata_that_names_that_very_url() {
     let server = Server::start().await;
     let url = &server.url;
-    for path in ["/mcp", "/default/mcp"] {
+    for path in ["/mcp", "/default/mcp", "/mcp/"] {
         for method in [Method::GET, Method::POST, Method::DELETE] {
             let challenge = server.request(method, path).reply().await.expect(401);
             assert_eq!(

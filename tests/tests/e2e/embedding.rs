@@ -203,4 +203,7 @@ async fn an_application_brings_its_own_users_and_look_and_keeps_our_consent_and_
     site.get_as(&key, "/api/v1/me").await.expect(401);
     site.whoami(&token, "/mcp").await.expect(401);
     browser.open("/account").await.expect(403);
+    keyward.enable_identity("42").await.unwrap();
+    browser.open("/account").await.expect(200);
+    site.get_as(&key, "/api/v1/me").await.expect(401);
 }

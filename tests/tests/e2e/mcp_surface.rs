@@ -114,9 +114,12 @@ async fn a_call_without_its_scopes_is_challenged_for_all_of_them_and_steps_up() 
 async fn a_refresh_narrows_one_token_and_never_widens_any() {
     let server = Server::with(SCOPED).await;
     let grant = with_scope(&server, "notes:write").await;
-    for (asked, given) in
-        [("notes:read", "notes:read"), ("admin", "notes:write"), ("", "notes:write")]
-    {
+    for (asked, given) in [
+        ("notes:read", "notes:read"),
+        ("admin", "notes:write"),
+        ("mcp", "notes:write"),
+        ("", "notes:write"),
+    ] {
         let answer = grant.flow.refresh(&grant.refresh_token, &[("scope", asked)]).await;
         assert_eq!(
             (answer.field("scope"), &claims(&answer.field("access_token"))["scope"]),

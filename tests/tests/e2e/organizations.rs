@@ -167,7 +167,12 @@ async fn x_org_id_selects_among_ones_own_and_reaches_the_upstream_as_fact() {
         [&account, "acme", "read-write"]
     );
     assert!(seen.json().get("x-keyward-email").is_none());
-    call(&key, "acme").await.expect(200);
+    assert_eq!(call(&key, "acme").await.field("x-org-id"), seen.field("x-keyward-organization-id"));
+    let unbound = server.get_as(&team.key(ada, json!({"scope": "read"})).await.0, "/things").await;
+    assert_eq!(unbound.field("x-keyward-subject"), seen.field("x-keyward-organization-id"));
+    let overruled =
+        server.get("/api/v1/agents/shared/tasks").bearer_auth(ada).header("x-org-id", "rival");
+    assert_eq!(overruled.reply().await.field("x-org-id"), seen.field("x-keyward-organization-id"));
     call(&key, "rival").await.refused(403, "forbidden", "not the organization of this key");
 }
 
@@ -335,7 +340,7 @@ async fn an_admin_cannot_become_someone_by_inviting_their_email() {
     browser.submit(&browser.open(&link).await, "join", &[("password", PASSWORD)]).await.expect(303);
     let jwt = server.jwt("boss@example.com").await;
     server.get_as(&jwt, "/api/v1/agents/boss/keys").await.expect(404);
-    server.operate(&["user", "confirm-email", "boss@example.com"], "").await.ok();
+    server.operate(&["user", "set-email", "boss@example.com", "boss@example.com"], "").await.ok();
     server.get_as(&jwt, "/api/v1/agents/boss/keys").await.expect(200);
 }
 
@@ -363,4 +368,58 @@ async fn nobody_but_the_owner_can_take_a_slug_that_opens_an_agent() {
     );
     server.operate(&["user", "join", BOB, "--org", "Acme"], "").await.ok();
     server.grant(BOB, "/shared/mcp").await;
+}
+
+/// Sends a request's head, waits until the server asks for the body, and gives what finishes it.
+async fn hold(
+    server: &Server,
+    line: &str,
+    credential: &str,
+    body: Value,
+) -> impl Future<Output = String> + use<> {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let mut stream =
+        tokio::net::TcpStream::connect(server.url.trim_start_matches("http://")).await.unwrap();
+    let head = format!(
+        "{line} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\nexpect: 100-continue\r\n\
+         authorization: Bearer {credential}\r\ncontent-length: {}\r\n\r\n",
+        body.to_string().len()
+    );
+    stream.write_all(head.as_bytes()).await.unwrap();
+    stream.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
+    async move {
+        stream.write_all(body.to_string().as_bytes()).await.unwrap();
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).await.unwrap();
+        answer["HTTP/1.1 ".len()..][..3].to_owned()
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_is_held_open_does_not_outlast_its_right_to_be_made() {
+    let team = team("admin").await;
+    let Team { server, ada, bob, acme } = &team;
+    let (bobs, token) =
+        (team.member_path(bob).await, server.grant(BOB, "/shared/mcp").await.access_token);
+    let body = || json!({"role": "admin", "email": "x@example.com", "name": "x", "scope": "read"});
+    assert_eq!(hold(server, "POST /api/v1/api-keys", bob, body()).await.await, "201");
+
+    let mut as_admin = vec![hold(server, &format!("PATCH {bobs}"), bob, body()).await];
+    for collection in ["invitations", "service-accounts", "keys"] {
+        as_admin.push(hold(server, &format!("POST {acme}/{collection}"), bob, body()).await);
+    }
+    team.set_role(ada, &bobs, "member").await.expect(204);
+    for held in as_admin {
+        assert!(held.await.starts_with('4'));
+    }
+    server.get_as(bob, &format!("{acme}/keys")).await.expect(403);
+
+    let as_user = [
+        hold(server, "POST /api/v1/api-keys", bob, body()).await,
+        hold(server, "POST /shared/mcp", &token, body()).await,
+    ];
+    server.operate(&["user", "disable", BOB], "").await.ok();
+    for held in as_user {
+        assert_eq!(held.await, "401");
+    }
 }

@@ -74,6 +74,11 @@ async fn an_outside_jwt_is_a_user_jwt_with_issuer_audience_and_algorithm_pinned(
         server.get_as(&jwt, ME).await.field("id")
     );
     server.whoami(&jwt, "/mcp").await.expect(401);
+    server.post_as(&jwt, "/api/v1/auth/logout", json!({})).await.refused(
+        400,
+        "invalid_param",
+        "sign out there",
+    );
     for (forged, reason) in [
         (signer.sign(&with(&claims, json!({"aud": "other"}))), "another audience"),
         (signer.sign(&with(&claims, json!({"iss": "https://other.example"}))), "type"),
@@ -144,6 +149,14 @@ async fn only_a_verified_email_links_to_an_account_and_only_once() {
             && unverified["agents"][0]["owned"] == false
     );
     assert_eq!(
+        me(json!({"email": "kim@example.com", "email_verified": "false"})).await.json()["email"],
+        Value::Null
+    );
+    assert_eq!(
+        me(json!({"email": "kim@example.com", "email_verified": "true"})).await.field("email"),
+        "kim@example.com"
+    );
+    assert_eq!(
         me(json!({"sub": "u2", "email": ADA, "email_verified": true})).await.field("id"),
         ada
     );
@@ -202,4 +215,31 @@ async fn an_openid_answer_signs_in_only_its_own_browser_with_its_own_nonce_and_a
         .says("another provider");
     browser.follow(browser.open(&callback).await).await.says("kim@example.com");
     browser.open(&server.flow("/mcp").await.url()).await.expect(200).says("to connect?");
+}
+
+#[tokio::test]
+async fn hanging_up_on_the_fetch_of_a_key_set_does_not_waste_it() {
+    let (signer, (asked, was_asked)) = (Signer::es256("k"), tokio::sync::watch::channel(false));
+    let (set, gate) = (json!({"keys": [signer.jwk()]}), Arc::new(tokio::sync::Notify::new()));
+    let opened = Arc::clone(&gate);
+    let slow = async move || {
+        asked.send(true).unwrap();
+        opened.notified().await;
+        axum::Json(set)
+    };
+    let url = spawn_app(axum::Router::new().fallback(slow)).await;
+    let server = Server::with(&format!(
+        "[jwt_issuer]\nissuer = '{url}'\naudience = 'a'\nalgorithms = ['ES256']"
+    ))
+    .await;
+    let jwt = signer
+        .sign(&json!({"iss": url, "aud": "a", "sub": "1", "exp": server.clock.seconds() + 60}));
+    let mut was_asked = was_asked;
+    tokio::select! {
+        _ = server.get_as(&jwt, ME) => panic!("answered before the keys were fetched"),
+        _ = was_asked.changed() => {}
+    }
+    server.get("/healthz").reply().await.expect(200);
+    gate.notify_one();
+    server.get_as(&jwt, ME).await.expect(200);
 }

@@ -41,6 +41,8 @@ async fn right_passwords_are_never_counted() {
 #[tokio::test]
 async fn one_network_cannot_try_one_password_on_every_account() {
     let server = Server::with(BEHIND_PROXY).await;
+    // An account that is known from there gets the same refusal, or that would show that it exists.
+    login(&server, "2001:db8::1", BOB, PASSWORD).await.expect(200);
     for n in 0..100 {
         login(&server, &format!("2001:db8::{n}"), &format!("user{n}@example.com"), "wrong")
             .await
@@ -73,6 +75,11 @@ async fn many_strangers_together_are_stopped_and_the_owner_still_gets_in() {
 async fn a_known_browser_gets_in_from_the_very_address_that_is_guessing() {
     let server = Server::start().await;
     let browser = Browser::signed_in(&server, ADA).await;
+    let change = [("current", PASSWORD), ("password", PASSWORD)];
+    browser
+        .submit(&browser.open("/account/security").await, "Change password", &change)
+        .await
+        .expect(303);
     browser.submit(&browser.open("/account").await, "Sign out", &[]).await.expect(303);
     for n in 0..11 {
         // With no trusted proxy, the header earns a guesser nothing.

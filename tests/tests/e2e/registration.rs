@@ -50,6 +50,9 @@ async fn a_redirect_that_could_leak_or_run_a_code_is_refused() {
         ("https://*.example/cb", "wildcard"),
         ("http://0x7f.1/cb", "plain form"),
         ("/cb", "absolute"),
+        ("microsoft-edge:https://evil.example/cb", "web page"),
+        ("x-safari-https://evil.example/cb", "web page"),
+        ("reader://open?url=https%3A%2F%2Fevil.example", "web page"),
     ] {
         server.register(json!({"redirect_uris": [CALLBACK, uri]})).await.refused(
             400,

@@ -116,7 +116,7 @@ async fn call(connection: &Connection, tool: &'static str) {
 
 #[tokio::test]
 async fn a_tool_that_needs_more_scope_asks_once_and_the_call_goes_on() {
-    let agent = || Agent::new("default").mcp(|| Notes).tool_scopes("delete", "notes:write");
+    let agent = || Agent::new("default").mcp(|| Notes).tool_scopes("delete", ["notes:write"]);
     let server = Server::built(move |builder| builder.agent(agent())).await;
     let (mcp, pages) = with_person(&server, "approve").await;
     let connection = mcp.build().unwrap().connect().await.unwrap();

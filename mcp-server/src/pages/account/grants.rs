@@ -4,9 +4,9 @@ use maud::html;
 
 use super::{Outcome, button, page, unknown_action};
 use crate::pages::visitor::Member;
-use crate::pages::{Shown, widgets};
+use crate::pages::{Shown, sign_in, widgets};
 use crate::rules::{Fault, accounts, grants, usage};
-use crate::store::{Grant, GrantKind};
+use crate::store::{Grant, GrantKind, User};
 
 pub(super) const APPS: &str = "/account/apps";
 pub(super) const SECURITY: &str = "/account/security";
@@ -60,31 +60,29 @@ pub(super) async fn show_security(member: Member) -> Shown {
 }
 
 pub(super) async fn submit_security(member: Member) -> Shown {
-    let params = &member.visitor.params;
-    let acted = async {
-        match params.required("action")? {
-            "end" => end(&member, "signed-out").await,
-            "password" => {
-                let (old, new) = (params.secret("current")?, params.secret("password")?);
-                match accounts::change_password(
-                    &member.app().core,
-                    &member.actor,
-                    member.login_id(),
-                    &old,
-                    &new,
-                )
-                .await
-                {
-                    Err(Fault::LoginRejected) => {
-                        Err(Fault::Invalid("the current password is wrong".to_owned()))
-                    }
-                    changed => changed.map(|()| Outcome::Done("password")),
-                }
+    let outcome = match member.visitor.params.required("action")? {
+        "end" => end(&member, "signed-out").await,
+        "password" => match change_password(&member).await {
+            Ok(user) => {
+                let mut response = security(&member, Outcome::Done("password")).await?;
+                sign_in::remember_device(&member.visitor, &user, &mut response);
+                return Ok(response);
             }
-            _ => Err(unknown_action()),
-        }
+            Err(Fault::LoginRejected) => {
+                Err(Fault::Invalid("the current password is wrong".to_owned()))
+            }
+            Err(fault) => Err(fault),
+        },
+        _ => Err(unknown_action()),
     };
-    security(&member, acted.await.into()).await
+    security(&member, outcome.into()).await
+}
+
+async fn change_password(member: &Member) -> Result<User, Fault> {
+    let params = &member.visitor.params;
+    let (old, new) = (params.secret("current")?, params.secret("password")?);
+    accounts::change_password(&member.app().core, &member.actor, member.login_id(), &old, &new)
+        .await
 }
 
 /// A short name for a user agent. Each browser also claims to be the ones after it in the list.

@@ -131,7 +131,7 @@ pub(super) fn manager(
                 @if let Some(accounts) = service_accounts {
                     label { "Acts as" select name="service_account" {
                         @for account in accounts { option value=(account.id) { (account.name) } }
-                        option value="" { "You" }
+                        option value="" { "The organization" }
                     } }
                     label { "Scope" select name="scope" { option { "read" } option { "read-write" } } }
                 }

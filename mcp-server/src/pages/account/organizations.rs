@@ -128,7 +128,7 @@ async fn render(member: &Member, org: &str, outcome: Outcome) -> Shown {
             (view.service_accounts(&accounts))
             section {
                 h2 { "Organization keys" }
-                p.soft { "A key that acts as you ends when you leave. A service account's key stays." }
+                p.soft { "A key ends when whoever created it leaves, unless it acts as a service account." }
                 (keys::manager(member, &view.here, "", &keys, Some(&accounts)))
             }
             section { h2 { "Latest events" } (activity::table(&events, &members.iter().map(|(_, user)| user).collect::<Vec<_>>())) }

@@ -28,5 +28,5 @@ export async function publish(scope: Scope, redirect_uris = LOOPBACK): Promise<{
   await once(server.listen(0, "127.0.0.1"), "listening");
   scope.after(() => server.close().closeAllConnections());
   const url = `https://localhost:${(server.address() as AddressInfo).port}/client.json`;
-  return { url, config: `\n[oauth.documents]\nca_file = "${cert}"\ndangerously_allow_loopback = true\n` };
+  return { url, config: `\n[oauth.documents]\nca_file = "${cert}"\ndanger_allow_loopback = true\n` };
 }
