@@ -65,25 +65,29 @@ pub(super) fn find(headers: &HeaderMap) -> Result<Presented<'_>, Refusal> {
 }
 
 /// Removes the credential, and any header that claims to be ours. CGI-style servers read `_` and
-/// `.` in a name as `-`, so those spellings go too. `X-Org-ID` stays only as what was verified.
+/// `.` in a name as `-`, so those spellings go too.
 pub(super) fn scrub(headers: &mut HeaderMap, principal: &Principal) {
     headers.remove(header::AUTHORIZATION);
-    let named_organization =
-        principal.organization().filter(|_| headers.contains_key(ORGANIZATION));
+    principal.restate_organization(headers);
     let starts = |name: &str, prefix: &str| {
         let separator = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
         name.len() >= prefix.len()
             && name.bytes().zip(prefix.bytes()).all(|(byte, expected)| separator(byte) == expected)
     };
     let ours = |name: &&HeaderName| {
-        ["x-keyward-", "x-agent-api-key", "x-org-id"]
-            .iter()
-            .any(|prefix| starts(name.as_str(), prefix))
+        ["x-keyward-", "x-agent-api-key"].iter().any(|prefix| starts(name.as_str(), prefix))
     };
     for name in headers.keys().filter(ours).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
-    if let Some(id) = named_organization.and_then(|it| HeaderValue::try_from(&it.id).ok()) {
-        headers.insert(ORGANIZATION, id);
+}
+
+impl Principal {
+    /// Makes `X-Org-ID`, if it was sent, name the organization that the request is really made in.
+    pub(crate) fn restate_organization(&self, headers: &mut HeaderMap) {
+        let verified = headers.remove(ORGANIZATION).and(self.organization());
+        if let Some(id) = verified.and_then(|it| HeaderValue::try_from(&it.id).ok()) {
+            headers.insert(ORGANIZATION, id);
+        }
     }
 }

@@ -18,7 +18,11 @@ pub(crate) struct ApiEndpoint {
 }
 
 impl Endpoint for ApiEndpoint {
-    async fn serve(&self, mut principal: Principal, request: Request) -> Result<Response, Refusal> {
+    async fn serve(
+        &self,
+        mut principal: Principal,
+        mut request: Request,
+    ) -> Result<Response, Refusal> {
         let uri = request.uri().clone();
         let rest = uri
             .path()
@@ -28,6 +32,7 @@ impl Endpoint for ApiEndpoint {
         if let Some(agent) = named_agent(&segments) {
             principal.require_agent(agent)?;
             principal = principal.at_agent(agent);
+            principal.restate_organization(request.headers_mut());
         }
         if self.fence.closes(&segments) {
             let why = "the path leads to an agent's MCP or A2A upstream";
