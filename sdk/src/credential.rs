@@ -3,7 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use secrecy::{ExposeSecret, SecretString};
+use serde_json::Value;
 
 use crate::CredentialKind;
 use crate::platform::{KeyBody, KeyForm, Platform};
@@ -20,6 +23,14 @@ pub struct InvalidCredential {
 }
 
 /// A long-lived key: a [`UserKey`], an [`OrganizationKey`] or an [`AgentKey`].
+///
+/// A key is made only by parsing or minting:
+///
+/// ```compile_fail,E0061
+/// fn unchecked<K: keyward_sdk::Key>() -> K {
+///     K::issued("anything")
+/// }
+/// ```
 pub trait Key: sealed::Sealed + fmt::Debug + Clone + Send + Sync {
     /// Which key this is.
     const KIND: CredentialKind;
@@ -28,12 +39,21 @@ pub trait Key: sealed::Sealed + fmt::Debug + Clone + Send + Sync {
     fn expose(&self) -> &str;
 }
 
-pub(crate) mod sealed {
+mod sealed {
+    /// No other crate can make one, and so none can call [`Sealed::issued`].
+    #[derive(Debug)]
+    pub struct Private;
+
     pub trait Sealed {
-        /// Takes a credential as its server issued it. A key is shown once, so an unfamiliar form
-        /// is no reason to drop it.
-        fn issued(text: &str) -> Self;
+        fn issued(text: &str, _: Private) -> Self;
     }
+}
+
+/// Takes a credential as its server issued it. A key is shown once, so an unfamiliar form is no
+/// reason to drop it.
+#[cfg(feature = "client")]
+pub(crate) fn issued<C: sealed::Sealed>(text: &str) -> C {
+    C::issued(text, sealed::Private)
 }
 
 macro_rules! credential {
@@ -46,6 +66,14 @@ macro_rules! credential {
         pub struct $name(SecretString);
 
         impl $name {
+            /// Takes one in a form of its server's own choosing, such as a key with another prefix.
+            ///
+            /// # Errors
+            /// If the text cannot be sent in a header, or is recognizably another credential.
+            pub fn custom(pasted: &str) -> Result<Self, InvalidCredential> {
+                parse(pasted, CredentialKind::$name, |_, _| Ok(())).map(Self)
+            }
+
             /// The credential itself.
             #[must_use]
             pub fn expose(&self) -> &str {
@@ -54,7 +82,7 @@ macro_rules! credential {
         }
 
         impl sealed::Sealed for $name {
-            fn issued(text: &str) -> Self {
+            fn issued(text: &str, _: sealed::Private) -> Self {
                 Self(text.into())
             }
         }
@@ -78,16 +106,6 @@ macro_rules! credential {
 macro_rules! key {
     ($(#[$doc:meta])* $name:ident) => {
         credential!($(#[$doc])* $name);
-
-        impl $name {
-            /// Takes a key with a prefix or a form of its server's own choosing.
-            ///
-            /// # Errors
-            /// If the text cannot be sent in a header, or is recognizably another credential.
-            pub fn custom(pasted: &str) -> Result<Self, InvalidCredential> {
-                parse(pasted, CredentialKind::$name, |_, _| Ok(())).map(Self)
-            }
-        }
 
         impl Key for $name {
             const KIND: CredentialKind = CredentialKind::$name;
@@ -180,7 +198,13 @@ fn check_form(text: &str, expected: CredentialKind) -> Result<(), String> {
             CredentialKind::UserJwt if !is_jwt(text) => {
                 Err("a JWT starts with \"eyJ\" and has three parts joined by dots".to_owned())
             }
-            _ => Ok(()),
+            _ => match jwt_kind(text) {
+                Some(found) if found != expected => Err(format!(
+                    "it looks like {}; if it is not, read it with `custom`",
+                    purpose(found)
+                )),
+                _ => Ok(()),
+            },
         };
     };
     let Some((_, form)) = key_form(text) else {
@@ -229,6 +253,21 @@ pub(crate) fn key_form(text: &str) -> Option<(CredentialKind, KeyForm)> {
 
 fn is_jwt(text: &str) -> bool {
     text.starts_with("eyJ") && text.split('.').count() == 3
+}
+
+/// What a JWT says it is. Many issuers do not mark access tokens as RFC 9068 asks, so an unmarked
+/// one that names a client or a scope may be either.
+fn jwt_kind(text: &str) -> Option<CredentialKind> {
+    const OAUTH_CLAIMS: [&str; 6] = ["client_id", "azp", "cid", "appid", "scope", "scp"];
+    let mut parts = text.split('.').map(|part| {
+        serde_json::from_slice::<Value>(&BASE64_URL_SAFE_NO_PAD.decode(part).ok()?).ok()
+    });
+    let (header, claims) = (parts.next()??, parts.next()??);
+    let media_type = header["typ"].as_str().unwrap_or_default().to_ascii_lowercase();
+    if media_type.trim_start_matches("application/") == "at+jwt" {
+        return Some(CredentialKind::McpToken);
+    }
+    OAUTH_CLAIMS.iter().all(|name| claims.get(name).is_none()).then_some(CredentialKind::UserJwt)
 }
 
 /// "an agent key, which works only on the A2A surface", from the credential table.

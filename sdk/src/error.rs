@@ -145,6 +145,23 @@ impl Error {
     pub(crate) fn is_verdict(&self) -> bool {
         self.0.from_platform
     }
+
+    /// Whether the platform itself said no, in a way that waiting will not change.
+    pub(crate) fn is_refusal(&self) -> bool {
+        self.is_verdict() && matches!(self.status(), Some(400..=407 | 409..=428 | 430..=499))
+    }
+
+    /// Leaves out `secret`, where someone else's text may have quoted it.
+    #[cfg(feature = "mcp")]
+    pub(crate) fn hiding(mut self, secret: &str) -> Self {
+        self.0.message = redacted(&self.0.message, &[secret]);
+        let quotes = |cause: &(dyn std::error::Error + 'static)| {
+            std::iter::successors(Some(cause), |cause| cause.source())
+                .any(|cause| format!("{cause} {cause:?}").contains(secret))
+        };
+        self.0.source.take_if(|source| quotes(&**source));
+        self
+    }
 }
 
 impl fmt::Display for Error {
@@ -169,6 +186,11 @@ impl From<InvalidCredential> for Error {
     fn from(invalid: InvalidCredential) -> Self {
         Self::new(ErrorKind::WrongCredential, invalid.to_string())
     }
+}
+
+pub(crate) fn redacted(text: &str, secrets: &[&str]) -> String {
+    let secrets = secrets.iter().filter(|secret| !secret.is_empty());
+    secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
 }
 
 /// Servers write part of a message, and it ends up in terminals and logs.

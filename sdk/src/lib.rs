@@ -30,6 +30,12 @@ mod transport;
 pub use credential::{
     AgentKey, InvalidCredential, Key, McpToken, OrganizationKey, UserJwt, UserKey,
 };
+/// The reqwest that [`ClientBuilder::http_client`] takes.
+#[cfg(feature = "client")]
+pub use reqwest;
+/// The reqwest-middleware that [`SurfaceHandle::middleware`] builds on.
+#[cfg(feature = "middleware")]
+pub use reqwest_middleware;
 pub use surface::{CredentialKind, Surface};
 #[cfg(feature = "client")]
 pub use {

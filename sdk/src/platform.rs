@@ -1,12 +1,12 @@
-//! What each platform publishes about its keys, routes and envelopes.
-//!
-//! The client reads this data to call a platform, and `keyward serve --profile` reads the same
-//! data to answer like one.
+//! The platforms that Keyward follows.
+
+// The hidden items are shared with `keyward serve --profile`, and are no part of the public API.
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::CredentialKind;
+use crate::model::UnknownName;
 
 /// A platform whose published contract Keyward follows. A Keyward server follows BeeOS by default.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -24,6 +24,7 @@ pub enum Platform {
 /// How a key is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct KeyForm {
     /// The text that every such key starts with.
     pub prefix: &'static str,
@@ -36,6 +37,7 @@ pub struct KeyForm {
 /// The random part of a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum KeyBody {
     /// 64 hexadecimal digits.
     Hex64,
@@ -46,6 +48,7 @@ pub enum KeyBody {
 /// Where a platform manages its keys. `None` is a route that it does not publish.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct KeyRoutes {
     /// The collection of a user's keys.
     pub user_keys: Option<&'static str>,
@@ -62,6 +65,7 @@ pub struct KeyRoutes {
 impl Platform {
     /// The form of a key of `kind`, or `None` if `kind` is not a key.
     #[must_use]
+    #[doc(hidden)]
     pub const fn key_form(self, kind: CredentialKind) -> Option<KeyForm> {
         let (prefix, body, shown) = match (self, kind) {
             (Self::GridOs, CredentialKind::UserKey) => {
@@ -78,6 +82,7 @@ impl Platform {
 
     /// The key routes that the platform publishes.
     #[must_use]
+    #[doc(hidden)]
     pub const fn key_routes(self) -> KeyRoutes {
         let none = KeyRoutes {
             user_keys: None,
@@ -113,18 +118,13 @@ impl fmt::Display for Platform {
     }
 }
 
-/// A name that is not `beeos`, `gridos` or `b3os`.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("unknown profile {0:?}: use beeos, gridos or b3os")]
-pub struct UnknownPlatform(String);
-
 impl FromStr for Platform {
-    type Err = UnknownPlatform;
+    type Err = UnknownName;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         [Self::BeeOs, Self::GridOs, Self::B3Os]
             .into_iter()
             .find(|platform| platform.to_string().eq_ignore_ascii_case(name.trim()))
-            .ok_or_else(|| UnknownPlatform(name.to_owned()))
+            .ok_or_else(|| UnknownName::new("profile", name, "beeos, gridos or b3os"))
     }
 }

@@ -1,6 +1,6 @@
 //! Where a platform is, and what it offers.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::credential::key_form;
 use crate::platform::Platform;
@@ -17,6 +17,8 @@ const SURFACES: [Surface; 4] = [Surface::Gateway, Surface::Api, Surface::A2a, Su
 pub struct Profile {
     pub(crate) dialect: Dialect,
     pub(crate) urls: HashMap<Surface, String>,
+    /// The surfaces that were given a URL of their own, which no variable replaces.
+    placed: HashSet<Surface>,
     pub(crate) login: Option<LoginRoutes>,
     key_routes: HashMap<CredentialKind, String>,
 }
@@ -79,6 +81,7 @@ impl Profile {
         Self {
             dialect: Dialect::Custom,
             urls: SURFACES.into_iter().map(|surface| (surface, url.clone())).collect(),
+            placed: HashSet::new(),
             login: None,
             key_routes: HashMap::new(),
         }
@@ -94,6 +97,7 @@ impl Profile {
         Self {
             dialect: Dialect::Platform(platform),
             urls: SURFACES.into_iter().zip(urls).collect(),
+            placed: HashSet::new(),
             login: None,
             key_routes: key_routes
                 .into_iter()
@@ -106,12 +110,14 @@ impl Profile {
     pub fn url(mut self, url: impl Into<String>) -> Self {
         let url = url.into();
         self.urls.values_mut().for_each(|old| old.clone_from(&url));
+        self.placed.clear();
         self
     }
 
     /// Moves one surface to `url`.
     pub fn surface_url(mut self, surface: Surface, url: impl Into<String>) -> Self {
         self.urls.insert(surface, url.into());
+        self.placed.insert(surface);
         self
     }
 
@@ -133,6 +139,15 @@ impl Profile {
     pub fn key_route(mut self, kind: CredentialKind, path: impl Into<String>) -> Self {
         self.key_routes.insert(kind, path.into());
         self
+    }
+
+    /// Moves `only` that surface, or else all, except those that have a URL of their own.
+    pub(crate) fn move_unplaced(&mut self, only: Option<Surface>, url: &str) {
+        for (surface, old) in &mut self.urls {
+            if !self.placed.contains(surface) && only.is_none_or(|only| only == *surface) {
+                url.clone_into(old);
+            }
+        }
     }
 
     pub(crate) fn keys_at(&self, kind: CredentialKind) -> Result<&str> {

@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use sse_stream::SseStream;
 
-use crate::transport::{Auth, Endpoint, envelope};
+use crate::error::redacted;
+use crate::transport::{Auth, Endpoint, Sent, envelope};
 use crate::{Error, ErrorKind, RequestBuilder, Response, Result};
 
 const MAX_EVENT: usize = 16 * 1024 * 1024;
@@ -59,7 +60,7 @@ impl A2aHandle {
         if answer.header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
             return Ok(A2aStream(events(answer)));
         }
-        let only = A2aReply::new(result(answer.json().await?)?);
+        let only = A2aReply::new(read_result(answer).await?);
         Ok(A2aStream(stream::iter([Ok(only)]).boxed()))
     }
 
@@ -72,7 +73,7 @@ impl A2aHandle {
         method: &str,
         params: &impl Serialize,
     ) -> Result<T> {
-        envelope::typed(result(self.rpc(method, params).send().await?.json().await?)?)
+        envelope::typed(read_result(self.rpc(method, params).send().await?).await?)
     }
 
     /// Starts a raw request. `path` is under `/{agent}`, and `""` is the endpoint itself.
@@ -138,10 +139,16 @@ fn message(text: &str) -> Value {
     json!({ "message": { "messageId": id, "role": "ROLE_USER", "parts": [{ "text": text }] } })
 }
 
-fn result(mut answer: Value) -> Result<Value> {
+async fn read_result(answer: Response) -> Result<Value> {
+    let sent = answer.sent.clone();
+    result(answer.json().await?, &sent)
+}
+
+fn result(mut answer: Value, sent: &Sent) -> Result<Value> {
     if let Some(error) = answer.get("error").filter(|error| !error.is_null()) {
         let message = error["message"].as_str().unwrap_or("the agent answered with an error");
-        let code = error.get("code").map(ToString::to_string);
+        let message = redacted(message, &sent.secrets());
+        let code = error.get("code").map(|code| redacted(&code.to_string(), &sent.secrets()));
         return Err(Error::new(ErrorKind::Rpc, message).with_verdict(code.as_deref()));
     }
     let result = answer.get_mut("result").map(Value::take);
@@ -149,6 +156,7 @@ fn result(mut answer: Value) -> Result<Value> {
 }
 
 fn events(answer: Response) -> BoxStream<'static, Result<A2aReply>> {
+    let sent = answer.sent.clone();
     // Bytes read since the last event, so that an endless one cannot fill the memory.
     let pending = Arc::new(AtomicUsize::new(0));
     let chunks =
@@ -165,7 +173,7 @@ fn events(answer: Response) -> BoxStream<'static, Result<A2aReply>> {
             Ok(event) => event.data.filter(|data| !data.is_empty()).map(|data| {
                 let answer =
                     serde_json::from_str(&data).map_err(|cause| Error::unreadable(&cause))?;
-                result(answer).map(A2aReply::new)
+                result(answer, &sent).map(A2aReply::new)
             }),
             Err(cause) => Some(Err(Error::new(
                 ErrorKind::Protocol,

@@ -120,6 +120,7 @@ impl ClientBuilder {
     ///
     /// It must be built with `.redirect(reqwest::redirect::Policy::none())`, or
     /// [`build`](Self::build) refuses it. The SDK follows redirects itself, within the surface.
+    /// Plain HTTP on loopback uses it only if it was built with `.no_proxy()`.
     pub fn http_client(mut self, http: reqwest::Client) -> Self {
         self.settings.supplied_http = Some(http);
         self
@@ -145,6 +146,9 @@ impl ClientBuilder {
     /// | GridOS | `GRIDOS_API_KEY` | `GRIDOS_URL` | the one host |
     /// | B3OS | `B3OS_API_KEY` | `B3OS_SERVER_URL` | the one host |
     /// | Keyward, custom | `KEYWARD_API_KEY` | `KEYWARD_URL` | every surface |
+    /// | Keyward, custom | | `KEYWARD_API_URL` | the API |
+    ///
+    /// A surface that was placed with [`Profile::surface_url`] stays there.
     pub fn env(self) -> Self {
         self.env_from(|name| Some(std::env::var_os(name)?.to_string_lossy().into_owned()))
     }
@@ -155,10 +159,12 @@ impl ClientBuilder {
         let (key_name, url_name) = dialect.variables();
         let value = |name| lookup(name).filter(|value| !unwrap_pasted(value).is_empty());
         if let Some(url) = value(url_name) {
-            self.profile = match dialect {
-                Dialect::Platform(Platform::BeeOs) => self.profile.surface_url(Surface::Api, url),
-                _ => self.profile.url(url),
-            };
+            let only = (dialect == Dialect::Platform(Platform::BeeOs)).then_some(Surface::Api);
+            self.profile.move_unplaced(only, &url);
+        }
+        if let (Dialect::Keyward | Dialect::Custom, Some(url)) = (dialect, value("KEYWARD_API_URL"))
+        {
+            self.profile.move_unplaced(Some(Surface::Api), &url);
         }
         if let Some(key) = value(key_name) {
             let parsed = match (key_form(unwrap_pasted(&key)), dialect) {

@@ -33,7 +33,7 @@ impl<K: Key> KeysHandle<K> {
     pub async fn create(&self, key: NewKey) -> Result<MintedKey<K>> {
         let request = self.collection(self.client.gateway(), "POST");
         let answer: Value = request.json(&self.body(&key)?).send().await?.data().await?;
-        let Some(key) = answer["key"].as_str().map(K::issued) else {
+        let Some(key) = answer["key"].as_str().map(crate::credential::issued::<K>) else {
             return Err(Error::new(ErrorKind::Protocol, "the answer to minting holds no key"));
         };
         // This is the only copy of the key, so a detail that cannot be read must not cost it.

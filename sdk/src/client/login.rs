@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::credential::unwrap_pasted;
 use crate::profile::LoginRoutes;
-use crate::session::{Issued, Issuer, REFRESH_TIMEOUT, login_required};
+use crate::session::{Bearer, Issued, Issuer, REFRESH_TIMEOUT, login_required};
 use crate::store::{SavedLogin, Secret};
 use crate::transport::{Endpoint, bearer_header};
 use crate::{BoxError, Error, ErrorKind, Profile, RequestBuilder, Result, UserJwt};
@@ -147,16 +147,49 @@ impl LoginIssuer {
         }
     }
 
-    /// Whether the issuer itself said that the refresh token is dead. A 401 page from a proxy, or
-    /// Supabase's refusal of the project's key, says no such thing.
+    /// Whether the issuer itself said that the token is dead. Any other 401 may be a proxy's, or
+    /// Supabase's refusal of the project's key, and says no such thing.
     fn is_final(&self, error: &Error) -> bool {
         match (&self.routes, error.status(), error.code()) {
             (Some(LoginRoutes::Supabase { .. }), Some(400..429), Some(code)) => {
                 SUPABASE_FINAL.contains(&code)
             }
-            (Some(LoginRoutes::Gateway { .. }), Some(401), _) => error.is_verdict(),
-            (Some(LoginRoutes::Gateway { .. }), Some(400), Some("invalid_grant")) => true,
+            (Some(LoginRoutes::Gateway { .. }), Some(400 | 401), Some(code)) => {
+                matches!(code, "invalid_token" | "invalid_grant")
+            }
             _ => false,
+        }
+    }
+
+    /// Sends a sign-out, for which a login that is over already is a success.
+    async fn end(&self, request: RequestBuilder) -> Result<()> {
+        match request.idempotent().send().await {
+            Err(error) if !self.is_final(&error) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    async fn end_by_jwt(&self, path: &str, jwt: &Secret) -> Result<()> {
+        let jwt = jwt.expose();
+        self.end(self.post(path).authorization(bearer_header(jwt)?).carrying(jwt)).await
+    }
+
+    /// Supabase ends a login only for a JWT that has not expired, so it may take a refresh first.
+    async fn end_at_supabase(&self, login: &SavedLogin) -> Result<()> {
+        const PATH: &str = "/auth/v1/logout?scope=local";
+        let Some(refresh_token) = &login.refresh_token else {
+            return self.end_by_jwt(PATH, &login.access_token).await;
+        };
+        if Bearer::new(login.clone())?.is_fresh(self.endpoint.settings.clock.now()) {
+            match self.end_by_jwt(PATH, &login.access_token).await {
+                Err(error) if matches!(error.status(), Some(401 | 403)) => {}
+                outcome => return outcome,
+            }
+        }
+        match self.refresh(login, refresh_token.expose()).await {
+            Ok(issued) => self.end_by_jwt(PATH, &issued.access_token).await,
+            Err(over) if over.kind() == ErrorKind::LoginRequired => Ok(()),
+            Err(error) => Err(error),
         }
     }
 }
@@ -171,8 +204,7 @@ impl Issuer for LoginIssuer {
             }
             None => return Err(self.endpoint.dialect.lacks("a route that refreshes logins")),
         };
-        // If the first attempt rotated the token, only a prompt repeat can still save the login.
-        let request = request.json(&json!({ "refresh_token": refresh_token })).idempotent();
+        let request = request.json(&json!({ "refresh_token": refresh_token })).until_whole();
         let timeout = REFRESH_TIMEOUT.min(self.endpoint.settings.timeout);
         match request.carrying(refresh_token).timeout(timeout).send().await {
             Ok(answer) => answer.data().await,
@@ -193,22 +225,16 @@ impl Issuer for LoginIssuer {
     }
 
     async fn revoke(&self, login: &SavedLogin) -> Result<()> {
-        let jwt = login.access_token.expose();
-        let request = match (&self.routes, &login.refresh_token) {
+        match (&self.routes, &login.refresh_token) {
             // The refresh token still names the login after the JWT has expired.
             (Some(LoginRoutes::Gateway { logout: Some(path), .. }), Some(token)) => {
-                self.post(path).json(&json!({ "refresh_token": token })).carrying(token.expose())
+                let request = self.post(path).json(&json!({ "refresh_token": token }));
+                self.end(request.carrying(token.expose())).await
             }
             (Some(LoginRoutes::Gateway { logout: Some(path), .. }), None) => {
-                self.post(path).authorization(bearer_header(jwt)?)
+                self.end_by_jwt(path, &login.access_token).await
             }
-            (Some(LoginRoutes::Supabase { .. }), _) => {
-                self.post("/auth/v1/logout?scope=local").authorization(bearer_header(jwt)?)
-            }
-            _ => return Ok(()),
-        };
-        match request.carrying(jwt).idempotent().send().await {
-            Err(error) if !self.is_final(&error) => Err(error),
+            (Some(LoginRoutes::Supabase { .. }), _) => self.end_at_supabase(login).await,
             _ => Ok(()),
         }
     }

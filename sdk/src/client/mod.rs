@@ -19,7 +19,7 @@ pub use self::login::Login;
 use self::login::LoginIssuer;
 pub use self::organization::OrganizationHandle;
 pub use self::surface::SurfaceHandle;
-use crate::credential::sealed::Sealed;
+use crate::credential::issued;
 use crate::model::{Caller, Organization};
 use crate::profile::Dialect;
 use crate::session::Session;
@@ -81,6 +81,7 @@ impl Client {
             Ok(base.child(agent)?.child("mcp")?.as_str().to_owned())
         });
         crate::mcp::McpBuilder::new(url, settings.clone(), Arc::clone(&self.0.store))
+            .on_platform(self.0.profile.clone())
     }
 
     /// Signs in and saves the login. From then on it is refreshed as needed.
@@ -95,7 +96,8 @@ impl Client {
     /// Removes the saved login, and revokes it where the platform has a route for that.
     ///
     /// # Errors
-    /// If the store or the server could not be told. This client is signed out even so.
+    /// [`ErrorKind::Store`] if the saved login could not be removed, and
+    /// [`ErrorKind::OutcomeUnknown`] if the server was not told. This client is signed out even so.
     pub async fn logout(&self) -> Result<()> {
         self.session()?.logout().await
     }
@@ -106,9 +108,21 @@ impl Client {
     /// [`ErrorKind::LoginRequired`] if there is no login.
     pub async fn user_jwt(&self) -> Result<UserJwt> {
         if let Auth::Fixed(_, header) = &self.gateway().0.auth {
-            return Ok(UserJwt::issued(bearer_secret(header)));
+            return Ok(issued(bearer_secret(header)));
         }
-        Ok(UserJwt::issued(self.session()?.bearer().await?.login.access_token.expose()))
+        Ok(issued(self.session()?.bearer().await?.login.access_token.expose()))
+    }
+
+    /// Waits for a refresh that is under way, and saves tokens that could not be saved before.
+    /// Call it before a short-lived process exits, so that a rotated token is not lost.
+    ///
+    /// # Errors
+    /// If the tokens are still only in memory.
+    pub async fn flush(&self) -> Result<()> {
+        match self.session() {
+            Ok(session) => session.flush().await,
+            Err(_) => Ok(()),
+        }
     }
 
     fn session(&self) -> Result<&Arc<Session>> {

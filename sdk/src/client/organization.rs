@@ -3,7 +3,7 @@ use url::Url;
 
 use super::{Client, KeysHandle, without_nulls};
 use crate::credential::unwrap_pasted;
-use crate::model::{Invitation, Member, NewInvitation, Role, ServiceAccount};
+use crate::model::{CreatedInvitation, Invitation, Member, Role, ServiceAccount};
 use crate::transport::{Base, ORGANIZATION};
 use crate::{Error, ErrorKind, OrganizationKey, RequestBuilder, Result};
 
@@ -49,7 +49,7 @@ impl OrganizationHandle {
     }
 
     /// Makes a link with which `email` can join. The server sends no mail.
-    pub async fn invite(&self, email: &str, role: Role) -> Result<NewInvitation> {
+    pub async fn invite(&self, email: &str, role: Role) -> Result<CreatedInvitation> {
         let body = json!({ "email": email.trim(), "role": role });
         self.request("POST", "invitations").json(&body).send().await?.data().await
     }

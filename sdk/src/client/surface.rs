@@ -47,14 +47,20 @@ impl SurfaceHandle {
     /// after a 401; other retries are left to the middleware that you add.
     ///
     /// # Errors
-    /// If `http` follows redirects; see [`ClientBuilder::http_client`](crate::ClientBuilder::http_client).
+    /// If `http` follows redirects, or might send plain HTTP on loopback through a proxy; see
+    /// [`ClientBuilder::http_client`](crate::ClientBuilder::http_client).
     #[cfg(feature = "middleware")]
     pub fn middleware(
         &self,
         http: &reqwest::Client,
     ) -> crate::Result<reqwest_middleware::ClientBuilder> {
-        use crate::transport::{Middleware, without_redirects};
-        let stack = reqwest_middleware::ClientBuilder::new(without_redirects(http)?);
+        use crate::transport::{Middleware, supplied};
+        let stack = reqwest_middleware::ClientBuilder::new(supplied::without_redirects(http)?);
+        if supplied::might_expose(http, &self.0.base) {
+            let message = "a proxy could read plain HTTP that is meant for this machine: build the \
+                           reqwest::Client with `.no_proxy()`";
+            return Err(crate::Error::new(crate::ErrorKind::Config, message));
+        }
         Ok(stack.with(Middleware(Arc::clone(&self.0))))
     }
 }

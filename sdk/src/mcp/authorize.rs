@@ -6,7 +6,7 @@ use std::time::Duration;
 use oauth2::TokenResponse;
 use rmcp::transport::auth::{
     AuthError, AuthorizationManager, AuthorizationMetadata, AuthorizationRequest,
-    AuthorizationSession, ClientCredentialsConfig, OAuthTokenResponse, WWWAuthenticateParams,
+    AuthorizationSession, OAuthTokenResponse, WWWAuthenticateParams,
 };
 use tracing::instrument::WithSubscriber;
 use tracing::subscriber::NoSubscriber;
@@ -15,7 +15,8 @@ use url::Url;
 use super::browser::parameter;
 use super::identity::Identity;
 use super::issuer::OAuthIssuer;
-use super::local_http::LocalHttp;
+use super::oauth_http::OAuthHttp;
+use crate::profile::Dialect;
 use crate::session::Issued;
 use crate::store::{OAuthGrant, SavedLogin, Secret};
 use crate::transport::Base;
@@ -32,9 +33,14 @@ impl OAuthIssuer {
         // What one authorization server issued means nothing at another, and is not shown to it.
         let previous = previous.filter(|previous| previous.issuer == grant.issuer);
         grant.scopes = self.choose_scopes(&manager, previous, challenge).await;
-        let tokens = match self.client.machine(&grant.resource, &grant.scopes)? {
-            Some(config) => self.as_machine(manager, config).await?,
-            None => self.ask_consent(manager, &metadata, previous, &mut grant).await?,
+        let tokens = match self.client.machine(grant.resource.expose(), &grant.scopes) {
+            Some(config) => self.as_machine(metadata, config).await?,
+            None => {
+                // Only a step-up shows that the server still knows the registration. One that it
+                // has forgotten fails on the consent page, from which nothing comes back.
+                let known = previous.filter(|_| self.asked(challenge).is_insufficient_scope());
+                self.ask_consent(manager, &metadata, previous, known, &mut grant).await?
+            }
         };
         let issued = Issued {
             access_token: Secret::new(tokens.access_token().secret()),
@@ -57,36 +63,59 @@ impl OAuthIssuer {
         {
             manager.set_expected_issuer(issuer).map_err(failure)?;
         }
-        let metadata =
-            timed(self.settings.timeout, manager.resolve_metadata_from_challenge(challenge))
-                .await?
-                .metadata;
+        let discovery = manager.resolve_metadata_from_challenge(challenge);
+        let resolution = timed(self.settings.timeout, discovery).await?;
+        let metadata = resolution.metadata;
+        let http = OAuthHttp::new(self);
         let endpoints = [&metadata.authorization_endpoint, &metadata.token_endpoint];
         for url in endpoints.into_iter().chain(&metadata.registration_endpoint) {
-            Base::parse(url, self.settings.allow_plain_http).map_err(|error| {
+            let base = Base::parse(url, self.settings.allow_plain_http);
+            base.and_then(|base| http.check_address(base.url())).map_err(|error| {
                 error.with_kind(ErrorKind::Protocol).context("the authorization server's metadata")
             })?;
+        }
+        // A server that does not advertise S256 may ignore it, and so accept a stolen code. Servers
+        // of 2025-03-26 with no metadata have nowhere to advertise it.
+        let s256 =
+            metadata.code_challenge_methods_supported.iter().flatten().any(|it| it == "S256");
+        if !s256 && resolution.source.is_discovered() && !self.client.is_machine() {
+            let message = "the authorization server does not advertise PKCE with S256";
+            return Err(Error::new(ErrorKind::Protocol, message));
         }
         manager.set_metadata(metadata.clone());
         Ok((manager, metadata))
     }
 
     /// For a remote server rmcp's own HTTP client is kept, since it refuses names that resolve to
-    /// private addresses.
+    /// private addresses. On loopback it would send the code and the verifier unencrypted through
+    /// the proxy in `HTTP_PROXY`.
     async fn manager(&self) -> Result<AuthorizationManager, AuthError> {
-        let url = self.resource.clone();
-        let mut manager = if self.allow_private_addresses {
-            AuthorizationManager::new_allowing_private_addresses(url).await?
-        } else if Base::parse(url.as_str(), true).is_ok_and(|base| base.is_loopback()) {
-            let http = Arc::new(LocalHttp(self.settings.clone()));
-            AuthorizationManager::new_with_oauth_http_client(url, http).await?
-        } else {
-            AuthorizationManager::new(url).await?
-        };
-        if let Some(http) = &self.settings.supplied_http {
-            manager.with_client(http.clone())?;
+        let url = self.resource.url().clone();
+        let ours = self.resource.is_loopback() || self.settings.supplied_http.is_some();
+        match (ours, self.allow_private_addresses) {
+            (false, false) => AuthorizationManager::new(url).await,
+            (true, false) => {
+                let http = Arc::new(OAuthHttp::new(self));
+                AuthorizationManager::new_with_oauth_http_client(url, http).await
+            }
+            // rmcp cannot allow private addresses on another `OAuthHttpClient`. A client that may
+            // reach them at all loses little with its policy; `discover` still vets the endpoints.
+            (_, true) => {
+                let mut manager =
+                    AuthorizationManager::new_allowing_private_addresses(url.clone()).await?;
+                if ours {
+                    let endpoint = self.settings.endpoint(url.as_str(), Dialect::Custom);
+                    let endpoint =
+                        endpoint.map_err(|error| AuthError::InternalError(error.to_string()))?;
+                    manager.with_client(endpoint.http)?;
+                }
+                Ok(manager)
+            }
         }
-        Ok(manager)
+    }
+
+    fn asked(&self, challenge: Option<&str>) -> WWWAuthenticateParams {
+        WWWAuthenticateParams::parse(challenge.unwrap_or_default(), self.resource.url())
     }
 
     fn blank_grant(&self, metadata: &AuthorizationMetadata) -> OAuthGrant {
@@ -107,7 +136,7 @@ impl OAuthIssuer {
             client_secret: None,
             client_secret_post: offers("client_secret_post") && !offers("client_secret_basic"),
             redirect_uri: None,
-            resource: self.resource.to_string(),
+            resource: Secret::new(self.resource.url().as_str()),
             scopes: Vec::new(),
         }
     }
@@ -124,10 +153,8 @@ impl OAuthIssuer {
         if scopes.is_empty() {
             return manager.select_initial_scopes(&[]).await;
         }
-        let challenge =
-            challenge.map(|header| WWWAuthenticateParams::parse(header, &self.resource));
-        let required =
-            challenge.filter(|asked| previous.is_some() || asked.is_insufficient_scope());
+        let required = Some(self.asked(challenge))
+            .filter(|asked| previous.is_some() || asked.is_insufficient_scope());
         for scope in required.and_then(|asked| asked.scope).unwrap_or_default().split_whitespace() {
             if !scopes.iter().any(|known| known == scope) {
                 scopes.push(scope.to_owned());
@@ -136,34 +163,18 @@ impl OAuthIssuer {
         scopes
     }
 
-    async fn as_machine(
-        &self,
-        mut manager: AuthorizationManager,
-        config: ClientCredentialsConfig,
-    ) -> Result<OAuthTokenResponse> {
-        manager.validate_client_credentials_metadata(&config).map_err(failure)?;
-        manager.configure_client_credentials(&config).map_err(failure)?;
-        // rmcp's future for this exchange is not `Send`, so it gets a thread of its own.
-        let (runtime, limit) = (tokio::runtime::Handle::current(), self.settings.timeout);
-        let exchange = move || {
-            runtime.block_on(timed(limit, unlogged(manager.exchange_client_credentials(&config))))
-        };
-        tokio::task::spawn_blocking(exchange).await.map_err(|cause| {
-            Error::new(ErrorKind::TryLater, "the token request was interrupted").caused_by(cause)
-        })?
-    }
-
     async fn ask_consent(
         &self,
         mut manager: AuthorizationManager,
         metadata: &AuthorizationMetadata,
         previous: Option<&OAuthGrant>,
+        known: Option<&OAuthGrant>,
         grant: &mut OAuthGrant,
     ) -> Result<OAuthTokenResponse> {
         let visit =
             self.browser.prepare(previous.and_then(|grant| grant.redirect_uri.as_deref())).await?;
         grant.redirect_uri = Some(visit.redirect_uri.clone());
-        let request = self.identify(&mut manager, metadata, previous, grant).await?;
+        let request = self.identify(&mut manager, metadata, known, grant).await?;
         let request = request.with_initial_scope_selection().with_scopes(&grant.scopes);
         let session = AuthorizationSession::new(manager, request)
             .await
@@ -177,7 +188,9 @@ impl OAuthIssuer {
                 .last()
                 .map(|(_, value)| value.into_owned())
         };
-        grant.resource = sent("resource").unwrap_or_else(|| self.resource.to_string());
+        if let Some(resource) = sent("resource") {
+            grant.resource = Secret::new(resource);
+        }
         let state = sent("state")
             .ok_or_else(|| Error::new(ErrorKind::Protocol, "the request has no state"))?;
 
@@ -229,14 +242,17 @@ impl OAuthIssuer {
     }
 }
 
-async fn timed<T>(limit: Duration, step: impl Future<Output = Result<T, AuthError>>) -> Result<T> {
+pub(super) async fn timed<T>(
+    limit: Duration,
+    step: impl Future<Output = Result<T, AuthError>>,
+) -> Result<T> {
     let late =
         |_| Error::new(ErrorKind::TryLater, "the authorization server did not answer in time");
     tokio::time::timeout(limit, step).await.map_err(late)?.map_err(failure)
 }
 
 /// rmcp logs the authorization code, and any ID token, at debug level.
-fn unlogged<F: Future>(exchange: F) -> impl Future<Output = F::Output> {
+pub(super) fn unlogged<F: Future>(exchange: F) -> impl Future<Output = F::Output> {
     exchange.with_subscriber(NoSubscriber::new())
 }
 
@@ -254,7 +270,7 @@ fn refusal(answer: &Url, code: &str, issuer: &str) -> Error {
         .with_verdict(Some(code))
 }
 
-fn failure(cause: AuthError) -> Error {
+pub(super) fn failure(cause: AuthError) -> Error {
     let text = cause.to_string();
     let kind = match &cause {
         AuthError::DiscoveryRequestFailed { .. } | AuthError::HttpError(_) => ErrorKind::TryLater,

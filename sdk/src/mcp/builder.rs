@@ -1,19 +1,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use sha2::{Digest, Sha256};
+
 use super::issuer::OAuthIssuer;
 use super::{Browser, McpHandle, OAuthClient};
 use crate::profile::Dialect;
 use crate::session::Session;
-use crate::store::Store;
-use crate::transport::{Auth, Endpoint, Settings};
-use crate::{Clock, CredentialKind, Key, McpToken, Result};
+use crate::store::{Secret, Store};
+use crate::transport::{Auth, Base, Endpoint, Settings};
+use crate::{Clock, CredentialKind, Key, McpToken, Profile, Result, Surface};
 
 /// The settings of an [`McpHandle`].
 #[derive(Debug)]
 #[must_use]
 pub struct McpBuilder {
-    url: Result<String>,
+    /// Its query may hold a key.
+    url: Result<Secret>,
+    profile: Option<Profile>,
     client: OAuthClient,
     client_name: String,
     browser: Browser,
@@ -27,7 +31,8 @@ pub struct McpBuilder {
 impl McpBuilder {
     pub(crate) fn new(url: Result<String>, settings: Settings, store: Arc<dyn Store>) -> Self {
         Self {
-            url,
+            url: url.map(Secret::new),
+            profile: None,
             client: OAuthClient::dynamic(),
             client_name: "Keyward SDK".to_owned(),
             browser: Browser::system(),
@@ -37,6 +42,10 @@ impl McpBuilder {
             store,
             settings,
         }
+    }
+
+    pub(crate) fn on_platform(self, profile: Profile) -> Self {
+        Self { profile: Some(profile), ..self }
     }
 
     /// The application's name, as the consent page shows it.
@@ -67,7 +76,9 @@ impl McpBuilder {
     /// Sends a key instead of signing in. This is the one exception to the credential table, and
     /// works only on an agent whose operator has set `mcp_accepts_keys`.
     pub fn key_instead_of_oauth<K: Key>(self, key: K) -> Self {
-        Self { fixed: Some(Auth::fixed(K::KIND, key.expose())), ..self }
+        let checked =
+            self.profile.as_ref().map_or(Ok(()), |it| it.check_key(K::KIND, key.expose()));
+        Self { fixed: Some(checked.and_then(|()| Auth::fixed(K::KIND, key.expose()))), ..self }
     }
 
     /// As [`ClientBuilder::store`](crate::ClientBuilder::store).
@@ -88,8 +99,9 @@ impl McpBuilder {
         self
     }
 
-    /// As [`ClientBuilder::http_client`](crate::ClientBuilder::http_client). Discovery then relies
-    /// on this client's resolver or proxy to refuse names that lead to private addresses.
+    /// As [`ClientBuilder::http_client`](crate::ClientBuilder::http_client). Discovery still
+    /// refuses private addresses that are written out, but relies on this client's resolver or
+    /// proxy to refuse names that lead to them.
     pub fn http_client(mut self, http: reqwest::Client) -> Self {
         self.settings.supplied_http = Some(http);
         self
@@ -116,24 +128,22 @@ impl McpBuilder {
     /// Checks the settings and builds the handle. Nothing is sent.
     ///
     /// # Errors
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the setting.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config) or
+    /// [`ErrorKind::WrongCredential`](crate::ErrorKind::WrongCredential), naming the setting.
     pub fn build(self) -> Result<McpHandle> {
+        let own_issuer = self.own_issuer();
         let endpoint = self
             .settings
-            .endpoint(&self.url?, Dialect::Custom)
+            .endpoint(self.url?.expose(), Dialect::Custom)
             .map_err(|error| error.context("MCP"))?;
-        self.client.check()?;
         let auth = match self.fixed {
             Some(fixed) => fixed?,
             None => {
-                let name = match self.client.registered_id() {
-                    Some(id) => format!("mcp {} {id}", endpoint.base.url()),
-                    None => format!("mcp {}", endpoint.base.url()),
-                };
+                let name = store_name(&endpoint.base, &self.client);
                 let clock = Arc::clone(&self.settings.clock);
                 let issuer = OAuthIssuer {
-                    resource: endpoint.base.url().clone(),
-                    client: self.client,
+                    resource: endpoint.base.clone(),
+                    client: self.client.bound(own_issuer)?,
                     client_name: self.client_name.clone(),
                     browser: self.browser,
                     scopes: self.scopes,
@@ -147,5 +157,23 @@ impl McpBuilder {
             endpoint: Arc::new(Endpoint { auth, ..endpoint }),
             client_name: self.client_name,
         })
+    }
+
+    /// A Keyward server's gateway is the authorization server of its agents.
+    fn own_issuer(&self) -> Option<String> {
+        let profile = self.profile.as_ref().filter(|it| it.dialect == Dialect::Keyward)?;
+        let gateway = Base::parse(profile.url_of(Surface::Gateway).ok()?, true).ok()?;
+        Some(gateway.as_str().to_owned())
+    }
+}
+
+/// A keyring shows names to anyone, so a query only tells servers apart, by its digest.
+fn store_name(server: &Base, client: &OAuthClient) -> String {
+    let mut url = server.url().clone();
+    let digest = url.query().map(|query| format!("{:x}", Sha256::digest(query)));
+    url.set_query(digest.as_deref());
+    match client.registered_id() {
+        Some(id) => format!("mcp {url} {id}"),
+        None => format!("mcp {url}"),
     }
 }

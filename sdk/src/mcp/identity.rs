@@ -5,11 +5,30 @@ use crate::store::Secret;
 use crate::{Error, ErrorKind, Result};
 
 /// How the application identifies itself to an authorization server.
+///
+/// A client with a secret or a key needs an [`issuer`](Self::issuer).
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct OAuthClient {
     pub(super) identity: Identity,
     pub(super) issuer: Option<String>,
+    any_issuer: bool,
+}
+
+/// How a client signs its `private_key_jwt` assertions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SigningAlgorithm {
+    /// RSA with SHA-256.
+    Rs256,
+    /// RSA with SHA-384.
+    Rs384,
+    /// RSA with SHA-512.
+    Rs512,
+    /// ECDSA on P-256.
+    Es256,
+    /// ECDSA on P-384.
+    Es384,
 }
 
 #[derive(Debug, Clone)]
@@ -18,12 +37,12 @@ pub(super) enum Identity {
     MetadataDocument(String),
     Registered { id: String, secret: Option<Secret> },
     MachineSecret { id: String, secret: Secret },
-    MachineKey { id: String, pem: Secret, algorithm: String },
+    MachineKey { id: String, pem: Secret, algorithm: SigningAlgorithm },
 }
 
 impl OAuthClient {
     fn new(identity: Identity) -> Self {
-        Self { identity, issuer: None }
+        Self { identity, issuer: None, any_issuer: false }
     }
 
     /// Registers at each new authorization server (RFC 7591).
@@ -51,17 +70,27 @@ impl OAuthClient {
         })
     }
 
-    /// The client credentials grant with `private_key_jwt`. `algorithm` is `RS256`, `RS384`,
-    /// `RS512`, `ES256` or `ES384`.
-    pub fn machine_with_key(id: impl Into<String>, private_key_pem: &str, algorithm: &str) -> Self {
+    /// The client credentials grant with `private_key_jwt`.
+    pub fn machine_with_key(
+        id: impl Into<String>,
+        private_key_pem: &str,
+        algorithm: SigningAlgorithm,
+    ) -> Self {
         let pem = Secret::new(unwrap_pasted(private_key_pem));
-        Self::new(Identity::MachineKey { id: id.into(), pem, algorithm: algorithm.to_owned() })
+        Self::new(Identity::MachineKey { id: id.into(), pem, algorithm })
     }
 
-    /// Deals only with this authorization server. Set it whenever there is a secret: otherwise the
-    /// secret goes to whichever one the MCP server names while no grant is saved.
+    /// Deals only with this authorization server: the one that the client is registered at. For
+    /// [`Client::mcp`](crate::Client::mcp) on a Keyward profile, a client with a secret or a key
+    /// has the gateway by default.
     pub fn issuer(self, url: impl Into<String>) -> Self {
         Self { issuer: Some(url.into()), ..self }
+    }
+
+    /// Does without an [`issuer`](Self::issuer). While no grant is saved, the secret or the signed
+    /// assertion then goes to whichever authorization server the MCP server names, even its own.
+    pub fn danger_any_issuer(self) -> Self {
+        Self { any_issuer: true, ..self }
     }
 
     /// The id, if it belongs to one authorization server.
@@ -82,8 +111,19 @@ impl OAuthClient {
         }
     }
 
-    pub(super) fn check(&self) -> Result<()> {
-        self.machine("", &[]).map(drop)
+    pub(super) fn is_machine(&self) -> bool {
+        matches!(self.identity, Identity::MachineSecret { .. } | Identity::MachineKey { .. })
+    }
+
+    /// Binds a secret or a key to its issuer, which is `default` unless one was named.
+    pub(super) fn bound(self, default: Option<String>) -> Result<Self> {
+        let confidential = self.secret().is_some() || self.is_machine();
+        if !confidential || self.issuer.is_some() || self.any_issuer {
+            return Ok(self);
+        }
+        let message = "a client with a secret or a key must name the authorization server that it \
+                       is registered at, with `OAuthClient::issuer`";
+        default.map(|url| self.issuer(url)).ok_or_else(|| Error::new(ErrorKind::Config, message))
     }
 
     /// The client credentials grant to make, if this client acts as itself.
@@ -91,9 +131,9 @@ impl OAuthClient {
         &self,
         resource: &str,
         scopes: &[String],
-    ) -> Result<Option<ClientCredentialsConfig>> {
+    ) -> Option<ClientCredentialsConfig> {
         let (resource, scopes) = (Some(resource.to_owned()), scopes.to_vec());
-        Ok(match &self.identity {
+        match &self.identity {
             Identity::MachineSecret { id, secret } => Some(ClientCredentialsConfig::ClientSecret {
                 client_id: id.clone(),
                 client_secret: secret.expose().to_owned(),
@@ -104,27 +144,23 @@ impl OAuthClient {
                 Some(ClientCredentialsConfig::PrivateKeyJwt {
                     client_id: id.clone(),
                     signing_key: pem.expose().into(),
-                    signing_algorithm: signing_algorithm(algorithm)?,
+                    signing_algorithm: signing_algorithm(*algorithm),
                     token_endpoint_audience: None,
                     scopes,
                     resource,
                 })
             }
             _ => None,
-        })
+        }
     }
 }
 
-fn signing_algorithm(name: &str) -> Result<JwtSigningAlgorithm> {
-    Ok(match &*name.trim().to_ascii_uppercase() {
-        "RS256" => JwtSigningAlgorithm::RS256,
-        "RS384" => JwtSigningAlgorithm::RS384,
-        "RS512" => JwtSigningAlgorithm::RS512,
-        "ES256" => JwtSigningAlgorithm::ES256,
-        "ES384" => JwtSigningAlgorithm::ES384,
-        _ => {
-            let message = "the signing algorithm must be RS256, RS384, RS512, ES256 or ES384";
-            return Err(Error::new(ErrorKind::Config, message));
-        }
-    })
+fn signing_algorithm(algorithm: SigningAlgorithm) -> JwtSigningAlgorithm {
+    match algorithm {
+        SigningAlgorithm::Rs256 => JwtSigningAlgorithm::RS256,
+        SigningAlgorithm::Rs384 => JwtSigningAlgorithm::RS384,
+        SigningAlgorithm::Rs512 => JwtSigningAlgorithm::RS512,
+        SigningAlgorithm::Es256 => JwtSigningAlgorithm::ES256,
+        SigningAlgorithm::Es384 => JwtSigningAlgorithm::ES384,
+    }
 }

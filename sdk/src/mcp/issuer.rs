@@ -8,18 +8,18 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::{HeaderValue, Method};
-use url::{Url, form_urlencoded};
+use url::form_urlencoded;
 
 use super::{Browser, OAuthClient};
 use crate::profile::Dialect;
-use crate::session::{Issued, Issuer, REFRESH_TIMEOUT, login_required};
+use crate::session::{Issued, Issuer, REFRESH_TIMEOUT, login_required, not_renewable};
 use crate::store::{OAuthGrant, SavedLogin};
-use crate::transport::Settings;
+use crate::transport::{Base, Settings};
 use crate::{Error, ErrorKind, RequestBuilder, Result};
 
 #[derive(Debug)]
 pub(super) struct OAuthIssuer {
-    pub resource: Url,
+    pub resource: Base,
     pub client: OAuthClient,
     pub client_name: String,
     pub browser: Browser,
@@ -74,10 +74,10 @@ impl Issuer for OAuthIssuer {
         let fields = [
             ("grant_type", "refresh_token"),
             ("refresh_token", refresh_token),
-            ("resource", &grant.resource),
+            ("resource", grant.resource.expose()),
         ];
         let request = self.post(&grant.token_endpoint, grant, &fields)?.carrying(refresh_token);
-        let error = match request.send().await {
+        let error = match request.until_whole().send().await {
             Ok(answer) => return answer.json().await,
             Err(error) => error,
         };
@@ -97,12 +97,25 @@ impl Issuer for OAuthIssuer {
         })
     }
 
+    async fn renew(&self, login: &SavedLogin) -> Result<SavedLogin> {
+        if !self.client.is_machine() {
+            return Err(not_renewable());
+        }
+        self.login(Some(login), None).await.map_err(|error| match error.kind() {
+            ErrorKind::TryLater | ErrorKind::RateLimited => error,
+            // The grant is kept to its end, and the server's challenge then starts a new one.
+            _ => error.with_kind(ErrorKind::Unsupported),
+        })
+    }
+
     async fn login(
         &self,
         previous: Option<&SavedLogin>,
         challenge: Option<&str>,
     ) -> Result<SavedLogin> {
-        self.authorize(previous.and_then(|login| login.oauth.as_ref()), challenge).await
+        let login =
+            self.authorize(previous.and_then(|login| login.oauth.as_ref()), challenge).await;
+        login.map_err(|error| self.resource.hide_query(error))
     }
 
     async fn revoke(&self, login: &SavedLogin) -> Result<()> {

@@ -10,7 +10,8 @@ mod callback;
 mod challenge;
 mod identity;
 mod issuer;
-mod local_http;
+mod machine;
+mod oauth_http;
 mod transport;
 
 use std::sync::Arc;
@@ -25,9 +26,9 @@ use rmcp::{ClientHandler, RoleClient};
 
 pub use self::browser::Browser;
 pub use self::builder::McpBuilder;
-pub use self::identity::OAuthClient;
+pub use self::identity::{OAuthClient, SigningAlgorithm};
 use self::transport::Authorized;
-use crate::credential::sealed::Sealed;
+use crate::credential::issued;
 use crate::session::Session;
 use crate::store::MemoryStore;
 use crate::transport::{Auth, Endpoint, Settings};
@@ -85,10 +86,11 @@ impl McpHandle {
                 (_, Some(Ok(challenge))) => challenge.answer(&self.endpoint, logins).await?,
                 (_, Some(Err(error))) => return Err(error),
                 (Ok(Err(cause)), None) => {
-                    return Err(Error::new(
-                        ErrorKind::Protocol,
-                        format!("the MCP handshake failed: {cause}"),
-                    ));
+                    let message = format!("the MCP handshake failed: {cause}");
+                    return Err(self
+                        .endpoint
+                        .base
+                        .hide_query(Error::new(ErrorKind::Protocol, message)));
                 }
                 (Err(_), None) => {
                     return Err(Error::new(ErrorKind::TryLater, "the MCP handshake timed out"));
@@ -105,12 +107,24 @@ impl McpHandle {
 
     /// The current access token, refreshed or signed in for if need be, for use by another program.
     pub async fn token(&self) -> Result<McpToken> {
-        Ok(McpToken::issued(self.session()?.bearer().await?.login.access_token.expose()))
+        Ok(issued(self.session()?.bearer().await?.login.access_token.expose()))
     }
 
     /// Removes the saved grant, and revokes it (RFC 7009) if the server has a route for that.
     pub async fn logout(&self) -> Result<()> {
         self.session()?.logout().await
+    }
+
+    /// Waits for a refresh that is under way, and saves tokens that could not be saved before.
+    /// Call it before a short-lived process exits, so that a rotated token is not lost.
+    ///
+    /// # Errors
+    /// If the tokens are still only in memory.
+    pub async fn flush(&self) -> Result<()> {
+        match self.session() {
+            Ok(session) => session.flush().await,
+            Err(_) => Ok(()),
+        }
     }
 
     fn session(&self) -> Result<&Arc<Session>> {

@@ -13,6 +13,7 @@ use rmcp::transport::streamable_http_client::{
 use sse_stream::Sse;
 
 use super::challenge::Challenge;
+use crate::error::redacted;
 use crate::session::Bearer;
 use crate::transport::retry::{Backoff, parse_retry_after};
 use crate::transport::{Auth, Endpoint, bearer_secret, envelope};
@@ -192,8 +193,12 @@ impl Authorized {
                 let message = format!("no answer from {}", self.endpoint.base.as_str());
                 (Error::new(ErrorKind::TryLater, message).caused_by(cause.without_url()), untouched)
             }
-            (None, other) => (Error::new(ErrorKind::Protocol, other.to_string()), true),
+            (None, other) => (
+                Error::new(ErrorKind::Protocol, redacted(&other.to_string(), token.as_slice())),
+                true,
+            ),
         };
+        let error = self.endpoint.base.hide_query(error);
         StreamableHttpError::Client(match purpose {
             Purpose::Call if !untouched => (error.with_kind(ErrorKind::OutcomeUnknown))
                 .context("the call may have been carried out, so it was not repeated"),

@@ -1,6 +1,7 @@
 use serde::{Deserialize, Serialize};
 
-use super::{KeyScope, Organization};
+use super::{KeyScope, Organization, lenient};
+use crate::CredentialKind;
 
 /// Who a credential is.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -10,11 +11,13 @@ pub struct Caller {
     pub id: String,
     /// The user's email address. A service account has none.
     pub email: Option<String>,
-    /// What was presented: `user_jwt`, `user_key`, `organization_key` or `none`.
-    pub credential: String,
+    /// What was presented, unless that was nothing, or a kind that this version does not know.
+    #[serde(default, deserialize_with = "lenient::known")]
+    pub credential: Option<CredentialKind>,
     /// The organization that the request acted in.
     pub organization: Option<Organization>,
-    /// What an organization key may do.
+    /// What an organization key may do, unless this version does not know the scope.
+    #[serde(default, deserialize_with = "lenient::known")]
     pub scope: Option<KeyScope>,
     /// The agents that the user may reach. Only a login is told.
     #[serde(default)]

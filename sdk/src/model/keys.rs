@@ -32,7 +32,7 @@ impl FromStr for KeyScope {
         [Self::Read, Self::ReadWrite]
             .into_iter()
             .find(|scope| scope.to_string().eq_ignore_ascii_case(name.trim()))
-            .ok_or_else(|| UnknownName { found: name.to_owned(), choices: "read or read-write" })
+            .ok_or_else(|| UnknownName::new("scope", name, "read or read-write"))
     }
 }
 
@@ -137,7 +137,8 @@ pub struct KeyInfo {
     /// The service account that holds an organization key.
     #[serde(alias = "serviceAccountId")]
     pub service_account_id: Option<String>,
-    /// What an organization key may do.
+    /// What an organization key may do, unless this version does not know the scope.
+    #[serde(default, deserialize_with = "lenient::known")]
     pub scope: Option<KeyScope>,
     /// What an organization key is for.
     pub description: Option<String>,

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
-use serde::de::Error;
+use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 
 /// An id, written as a string or as a number.
@@ -24,4 +24,12 @@ pub(super) fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Timesta
             .map_err(D::Error::custom)
     })
     .transpose()
+}
+
+/// One of a set of words, or `None` for a word that a later server has added.
+pub(super) fn known<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+    input: D,
+) -> Result<Option<T>, D::Error> {
+    let word = serde_json::Value::deserialize(input)?;
+    Ok(word.as_str().and_then(|word| serde_json::from_value(word.to_lowercase().into()).ok()))
 }

@@ -11,12 +11,21 @@ pub use caller::{Agent, Caller};
 /// An instant in time. It converts to and from [`std::time::SystemTime`].
 pub use jiff::Timestamp;
 pub use keys::{KeyInfo, KeyScope, MintedKey, NewKey};
-pub use organizations::{Invitation, Member, NewInvitation, Organization, Role, ServiceAccount};
+pub use organizations::{
+    CreatedInvitation, Invitation, Member, Organization, Role, ServiceAccount,
+};
 
-/// A word that names no [`Role`] or [`KeyScope`].
+/// A word that names no [`Role`], [`KeyScope`] or [`Platform`](crate::platform::Platform).
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{found:?} is not known: use {choices}")]
+#[error("unknown {what} {found:?}: use {choices}")]
 pub struct UnknownName {
+    what: &'static str,
     found: String,
     choices: &'static str,
+}
+
+impl UnknownName {
+    pub(crate) fn new(what: &'static str, found: &str, choices: &'static str) -> Self {
+        Self { what, found: found.to_owned(), choices }
+    }
 }

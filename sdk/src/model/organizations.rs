@@ -33,7 +33,7 @@ impl FromStr for Role {
         [Self::Admin, Self::Member]
             .into_iter()
             .find(|role| role.to_string().eq_ignore_ascii_case(name.trim()))
-            .ok_or_else(|| UnknownName { found: name.to_owned(), choices: "admin or member" })
+            .ok_or_else(|| UnknownName::new("role", name, "admin or member"))
     }
 }
 
@@ -49,7 +49,7 @@ pub struct Organization {
     /// Its short name, which Keyward accepts wherever it accepts the id.
     pub slug: String,
     /// The caller's role in it, where the answer has one that Keyward knows.
-    #[serde(default, deserialize_with = "known_role")]
+    #[serde(default, deserialize_with = "lenient::known")]
     pub role: Option<Role>,
     /// When it was created.
     #[serde(default, alias = "createdAt", deserialize_with = "lenient::time")]
@@ -62,10 +62,11 @@ pub struct Organization {
 pub struct Member {
     /// The id to change or remove the member by.
     pub user_id: String,
-    /// The member's email address.
-    pub email: String,
-    /// What the member may do.
-    pub role: Role,
+    /// The member's email address. An account from an outside issuer may have none.
+    pub email: Option<String>,
+    /// What the member may do, unless this version does not know the role.
+    #[serde(default, deserialize_with = "lenient::known")]
+    pub role: Option<Role>,
     /// When the member joined.
     pub joined_at: Timestamp,
 }
@@ -78,15 +79,16 @@ pub struct Invitation {
     pub id: String,
     /// Who is invited.
     pub email: String,
-    /// The role that accepting gives.
-    pub role: Role,
+    /// The role that accepting gives, unless this version does not know it.
+    #[serde(default, deserialize_with = "lenient::known")]
+    pub role: Option<Role>,
     /// When its link stops working.
     pub expires_at: Timestamp,
 }
 
 /// An invitation that was just made, with the only copy of its link.
 #[derive(Debug, Clone, Deserialize)]
-pub struct NewInvitation {
+pub struct CreatedInvitation {
     /// What lists will show.
     #[serde(flatten)]
     pub info: Invitation,
@@ -94,7 +96,7 @@ pub struct NewInvitation {
     url: SecretString,
 }
 
-impl NewInvitation {
+impl CreatedInvitation {
     /// The link to hand to the invited person. It is a secret.
     #[must_use]
     pub fn expose_url(&self) -> &str {
@@ -120,8 +122,4 @@ pub struct ServiceAccount {
 
 fn secret<'de, D: Deserializer<'de>>(input: D) -> Result<SecretString, D::Error> {
     String::deserialize(input).map(Into::into)
-}
-
-fn known_role<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Role>, D::Error> {
-    Ok(Option::<String>::deserialize(input)?.and_then(|role| role.parse().ok()))
 }

@@ -38,12 +38,10 @@ pub(super) enum Age {
 }
 
 impl Bearer {
-    pub(super) fn new(login: SavedLogin) -> Result<Self> {
+    pub fn new(login: SavedLogin) -> Result<Self> {
         let lifetime = login.expires_in.map_or(Duration::MAX, Duration::from_secs);
-        let margin = match login.refresh_token {
-            Some(_) => jittered(MARGIN.min(lifetime / 4)),
-            None => Duration::ZERO,
-        };
+        let margin =
+            if login.is_renewable() { jittered(MARGIN.min(lifetime / 4)) } else { Duration::ZERO };
         Ok(Self {
             header: bearer_header(login.access_token.expose())?,
             received_at: SystemTime::try_from(login.received_at).unwrap_or(SystemTime::UNIX_EPOCH),
@@ -57,13 +55,15 @@ impl Bearer {
         &self.header
     }
 
+    pub fn is_fresh(&self, now: SystemTime) -> bool {
+        self.age(now) == Age::Fresh
+    }
+
     pub(super) fn age(&self, now: SystemTime) -> Age {
         match now.duration_since(self.received_at) {
             Ok(age) if age >= self.lifetime => Age::Expired,
             Ok(age) if age >= self.refresh_after => Age::Due,
-            Err(back) if back.duration() > CLOCK_SLACK && self.login.refresh_token.is_some() => {
-                Age::Due
-            }
+            Err(back) if back.duration() > CLOCK_SLACK && self.login.is_renewable() => Age::Due,
             _ => Age::Fresh,
         }
     }

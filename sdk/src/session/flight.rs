@@ -21,6 +21,14 @@ impl<T: Clone + Send + Sync + 'static> Flight<T> {
         Self(Mutex::new(None))
     }
 
+    /// Waits for the work in progress, if there is any.
+    pub async fn landed(&self) {
+        let latest = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        if let Some(mut outcome) = latest {
+            drop(outcome.wait_for(Option::is_some).await);
+        }
+    }
+
     /// Joins the work in progress, or starts `work` on a task of its own.
     pub fn join(&self, work: impl Future<Output = Result<T>> + Send + 'static) -> Ticket<T> {
         let mut slot = self.0.lock().unwrap_or_else(PoisonError::into_inner);

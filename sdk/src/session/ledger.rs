@@ -59,15 +59,35 @@ impl Ledger {
     /// Locks the store and catches up with it. A broken store does not stop a login that is in
     /// memory, but a lock that someone else holds does: they may be spending the same token.
     pub async fn open(&self) -> Result<OpenLedger<'_>> {
-        let mut seen = self.seen.lock().await;
-        let mut lock = match self.blocking(|store, name| store.lock(name)).await {
-            Err(busy) if busy.kind() == ErrorKind::TryLater => return Err(busy),
-            lock => lock,
-        };
-        if let Err(unreadable) = self.catch_up(&mut seen).await {
-            lock = Err(unreadable);
+        match self.open_even_if_busy().await {
+            OpenLedger { lock: Err(busy), .. } if busy.kind() == ErrorKind::TryLater => Err(busy),
+            open => Ok(open),
         }
-        Ok(OpenLedger { ledger: self, seen, lock })
+    }
+
+    /// For a sign-out, which spends no token. A busy store is then not written.
+    pub async fn open_even_if_busy(&self) -> OpenLedger<'_> {
+        let mut seen = self.seen.lock().await;
+        let lock = self.blocking(|store, name| store.lock(name)).await;
+        let lock = match (lock, self.catch_up(&mut seen).await) {
+            (Err(busy), _) if busy.kind() == ErrorKind::TryLater => Err(busy),
+            (lock, read) => read.and(lock),
+        };
+        OpenLedger { ledger: self, seen, lock }
+    }
+
+    /// Writes the login as it is, which shows whether its successor could be saved.
+    pub async fn rewrite(&self) -> Result<()> {
+        let mut open = self.open().await?;
+        open.record(self.current()).await
+    }
+
+    /// Writes the login if an earlier write has failed.
+    pub async fn save_if_behind(&self) -> Result<()> {
+        let seen = self.seen.lock().await;
+        let saved = seen.as_ref() == self.current().as_ref().map(|bearer| &bearer.login);
+        drop(seen);
+        if saved { Ok(()) } else { self.rewrite().await }
     }
 
     async fn catch_up(&self, seen: &mut Option<SavedLogin>) -> Result<()> {

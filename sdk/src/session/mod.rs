@@ -7,6 +7,7 @@
 mod bearer;
 mod flight;
 mod ledger;
+mod saving;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -45,6 +46,12 @@ pub(crate) trait Issuer: fmt::Debug + Send + Sync {
     /// [`ErrorKind::Unsupported`] says that there is nowhere to refresh it.
     async fn refresh(&self, login: &SavedLogin, refresh_token: &str) -> Result<Issued>;
 
+    /// Replaces a login that has no refresh token, if that needs no person and no callback. Errors
+    /// are judged as those of [`refresh`](Self::refresh) are.
+    async fn renew(&self, _login: &SavedLogin) -> Result<SavedLogin> {
+        Err(not_renewable())
+    }
+
     /// Starts a new login, which may involve the application and a person. `challenge` is the
     /// `WWW-Authenticate` header that asked for it.
     async fn login(
@@ -67,6 +74,7 @@ pub(crate) struct Session {
     /// When and how the last refresh failed.
     setback: Mutex<Option<(SystemTime, Error)>>,
     following_up: AtomicBool,
+    saving: AtomicBool,
 }
 
 impl Session {
@@ -84,12 +92,13 @@ impl Session {
             logging_in: Flight::new(),
             setback: Mutex::new(None),
             following_up: AtomicBool::new(false),
+            saving: AtomicBool::new(false),
         })
     }
 
     /// The hot path: the token in use, if nothing needs doing about it.
     pub fn fresh(&self) -> Option<Arc<Bearer>> {
-        self.ledger.current().filter(|bearer| bearer.age(self.clock.now()) == Age::Fresh)
+        self.ledger.current().filter(|bearer| bearer.is_fresh(self.clock.now()))
     }
 
     /// A token to send, signing in if there is no other way to get one.
@@ -139,7 +148,16 @@ impl Session {
         if self.recent_setback(EARLY_PAUSE).is_some() {
             return Ok(due);
         }
-        let ticket = self.refresh(Some(&due));
+        let (session, stale) = (Arc::clone(self), Arc::clone(&due));
+        let ticket = self.refreshing.join(async move {
+            // Rotating spends the saved token, so it is put off while no successor can be saved.
+            if let Err(error) = session.ledger.rewrite().await {
+                tracing::warn!(%error, "not refreshing the login early, since it cannot be saved");
+                session.note_setback(Some(&error));
+                return Ok(stale);
+            }
+            session.rotate(&stale).await
+        });
         if ticket.started_it {
             let outcome = tokio::time::timeout(EARLY_PATIENCE, ticket.outcome()).await;
             if let Ok(outcome) = outcome
@@ -173,43 +191,50 @@ impl Session {
             let Some(stale) = stale else {
                 return session.ledger.read().await?.ok_or_else(|| login_required("not signed in"));
             };
-            let outcome = session.rotate(&stale).await;
-            let setback = outcome.as_ref().err().map(|error| (session.clock.now(), error.clone()));
-            *session.setback.lock().unwrap_or_else(PoisonError::into_inner) = setback;
-            outcome
+            session.rotate(&stale).await
         })
     }
 
+    fn note_setback(&self, error: Option<&Error>) {
+        let setback = error.map(|error| (self.clock.now(), error.clone()));
+        *self.setback.lock().unwrap_or_else(PoisonError::into_inner) = setback;
+    }
+
     async fn rotate(self: &Arc<Self>, stale: &Arc<Bearer>) -> Result<Arc<Bearer>> {
+        let outcome = self.rotate_under_lock(stale).await;
+        self.note_setback(outcome.as_ref().err());
+        outcome
+    }
+
+    async fn ask_issuer(&self, old: &SavedLogin) -> Result<SavedLogin> {
+        let Some(refresh_token) = &old.refresh_token else { return self.issuer.renew(old).await };
+        let issued = self.issuer.refresh(old, refresh_token.expose()).await?;
+        let mut login = issued.received(self.clock.now());
+        // RFC 6749 §6: an answer without a refresh token leaves the old one in force.
+        login.refresh_token.get_or_insert_with(|| refresh_token.clone());
+        Ok(SavedLogin { oauth: old.oauth.clone(), ..login })
+    }
+
+    async fn rotate_under_lock(self: &Arc<Self>, stale: &Arc<Bearer>) -> Result<Arc<Bearer>> {
         let mut ledger = self.ledger.open().await?;
         if let Some(newer) = self.successor(Some(stale)) {
             return Ok(newer);
         }
         let current = self.ledger.current().ok_or_else(|| login_required("signed out"))?;
-        let old = &current.login;
-        let Some(refresh_token) = &old.refresh_token else {
-            return Err(login_required("the login has run out, and came with no refresh token"));
-        };
-        let answer = self.issuer.refresh(old, refresh_token.expose()).await;
-        let renewed = answer.and_then(|issued| {
-            let mut login = issued.received(self.clock.now());
-            // RFC 6749 §6: an answer without a refresh token leaves the old one in force.
-            login.refresh_token.get_or_insert_with(|| refresh_token.clone());
-            Bearer::new(SavedLogin { oauth: old.oauth.clone(), ..login }).map(Arc::new)
-        });
-        match renewed {
+        match self.ask_issuer(&current.login).await.and_then(Bearer::new).map(Arc::new) {
             Ok(bearer) => {
                 tracing::debug!("refreshed the login");
-                warn_if_unsaved(ledger.record(Some(Arc::clone(&bearer))).await);
+                self.survive(ledger.record(Some(Arc::clone(&bearer))).await);
                 Ok(bearer)
             }
             Err(error) if error.kind() == ErrorKind::LoginRequired => {
                 tracing::info!(%error, "the server ended the login");
-                warn_if_unsaved(ledger.record(None).await);
+                self.survive(ledger.record(None).await);
                 Err(error.context("the login is over"))
             }
-            // The tokens are kept: a route can go missing for a moment in a deployment.
-            Err(error) if error.kind() == ErrorKind::Unsupported => {
+            // A new sign-in may help, but the tokens are kept: a route can go missing for a moment
+            // in a deployment, and a refusal can come from something in between.
+            Err(error) if error.kind() == ErrorKind::Unsupported || error.is_refusal() => {
                 Err(error.with_kind(ErrorKind::LoginRequired))
             }
             Err(error) => {
@@ -292,7 +317,7 @@ impl Session {
                 }
                 return session.ledger.current().ok_or_else(|| login_required("signed out"));
             }
-            warn_if_unsaved(ledger.record(Some(Arc::clone(&bearer))).await);
+            session.survive(ledger.record(Some(Arc::clone(&bearer))).await);
             Ok(bearer)
         };
         self.logging_in.join(LOGGING_IN.scope(address, work)).outcome().await
@@ -309,8 +334,8 @@ impl Session {
             let bearer = Arc::new(Bearer::new(obtain.await?)?);
             let mut ledger = session.ledger.open().await?;
             ledger.begin_epoch();
-            *session.setback.lock().unwrap_or_else(PoisonError::into_inner) = None;
-            let saved = ledger.record(Some(bearer)).await;
+            session.note_setback(None);
+            let saved = ledger.record(Some(bearer)).await.inspect_err(|_| session.keep_saving());
             saved.map_err(|error| error.context("signed in, but only until this process ends"))
         })
         .await
@@ -320,28 +345,31 @@ impl Session {
     pub async fn logout(self: &Arc<Self>) -> Result<()> {
         let session = Arc::clone(self);
         detached(async move {
-            let mut ledger = session.ledger.open().await?;
+            let mut ledger = session.ledger.open_even_if_busy().await;
             ledger.begin_epoch();
             let ended = session.ledger.current();
-            let removed = ledger.record(None).await;
+            let removed = ledger.record(None).await.map_err(|error| {
+                session.keep_saving();
+                error.with_kind(ErrorKind::Store).context("the saved login was not removed")
+            });
             drop(ledger);
             let Some(ended) = ended else { return removed };
-            let revoked = session.issuer.revoke(&ended.login).await;
-            removed.and(
-                revoked
-                    .map_err(|error| error.context("signed out here, but the server was not told")),
-            )
+            // Never `TryLater`: there is no token left to try again with.
+            let revoked = session.issuer.revoke(&ended.login).await.map_err(|error| {
+                error
+                    .with_kind(ErrorKind::OutcomeUnknown)
+                    .context("signed out here, but the server was not told")
+            });
+            removed.and(revoked)
         })
         .await
     }
 }
 
-pub(crate) fn login_required(why: &str) -> Error {
-    Error::new(ErrorKind::LoginRequired, why)
+pub(crate) fn not_renewable() -> Error {
+    Error::new(ErrorKind::Unsupported, "the login has run out, and came with no refresh token")
 }
 
-fn warn_if_unsaved(saved: Result<()>) {
-    if let Err(error) = saved {
-        tracing::warn!(%error, "the login changed, but only in memory");
-    }
+pub(crate) fn login_required(why: &str) -> Error {
+    Error::new(ErrorKind::LoginRequired, why)
 }

@@ -22,6 +22,15 @@ pub struct SavedLogin {
     pub(crate) oauth: Option<OAuthGrant>,
 }
 
+impl SavedLogin {
+    /// Whether new tokens need no person: by a refresh token, or by the client credentials that
+    /// made a grant with no redirect.
+    pub(crate) fn is_renewable(&self) -> bool {
+        self.refresh_token.is_some()
+            || self.oauth.as_ref().is_some_and(|grant| grant.redirect_uri.is_none())
+    }
+}
+
 /// Who issued an MCP grant, and to whom. Its refresh token goes to these endpoints only, whatever
 /// the MCP server says later.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +48,8 @@ pub(crate) struct OAuthGrant {
     pub client_secret_post: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub redirect_uri: Option<String>,
-    pub resource: String,
+    /// Its query may hold a key.
+    pub resource: Secret,
     /// What was asked for.
     #[serde(default)]
     pub scopes: Vec<String>,

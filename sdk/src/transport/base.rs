@@ -1,5 +1,7 @@
 //! Host binding: the one place that decides where a credential may go.
 
+use std::fmt;
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::{Host, Position, Url};
 
@@ -9,11 +11,18 @@ use crate::{Error, ErrorKind, Result};
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// An origin that is safe to send a credential to, and the path under which it may be sent.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub(crate) struct Base {
     url: Url,
     /// `scheme://host[:port][/path]`, normalized, with no trailing slash.
     prefix: String,
+}
+
+/// Without the query, where some servers take a key.
+impl fmt::Debug for Base {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Base").field(&self.prefix).finish()
+    }
 }
 
 impl Base {
@@ -95,6 +104,19 @@ impl Base {
             Some(Host::Ipv4(address)) => address.is_loopback(),
             Some(Host::Ipv6(address)) => address.is_loopback(),
             None => false,
+        }
+    }
+
+    pub fn is_plain_loopback(&self) -> bool {
+        self.url.scheme() == "http" && self.is_loopback()
+    }
+
+    /// Takes this URL's query out of an error that rmcp or reqwest worded.
+    #[cfg(feature = "mcp")]
+    pub fn hide_query(&self, error: Error) -> Error {
+        match &self.url[Position::AfterPath..] {
+            "" | "?" => error,
+            query => error.hiding(query),
         }
     }
 

@@ -6,6 +6,7 @@ use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use crate::error::redacted;
 use crate::platform::Platform;
 use crate::profile::Dialect;
 use crate::{Error, ErrorKind, Result};
@@ -15,7 +16,7 @@ pub(crate) fn typed<T: DeserializeOwned>(value: Value) -> Result<T> {
 }
 
 /// Takes the payload out of `{"success", "data"}`, `{"code", "message", "data"}` or `{"data"}`.
-pub(super) fn open(mut body: Value, dialect: Dialect) -> Result<Value> {
+pub(super) fn open(mut body: Value, dialect: Dialect, secrets: &[&str]) -> Result<Value> {
     let (marked, failed) = match dialect {
         Dialect::Platform(Platform::GridOs) => return Ok(body),
         Dialect::Platform(Platform::B3Os) => {
@@ -24,7 +25,7 @@ pub(super) fn open(mut body: Value, dialect: Dialect) -> Result<Value> {
         _ => (body["success"].is_boolean() || body["code"] == 0, body["success"] == false),
     };
     if failed {
-        return Err(refusal(StatusCode::OK, None, &body, &[]));
+        return Err(refusal(StatusCode::OK, None, &body, secrets));
     }
     let only_paging = |name: &String| matches!(&**name, "data" | "total" | "limit" | "offset");
     let wrapped = marked || body.as_object().is_some_and(|fields| fields.keys().all(only_paging));
@@ -41,10 +42,7 @@ pub(crate) fn refusal(
     body: &Value,
     secrets: &[&str],
 ) -> Error {
-    let redact = |text: String| {
-        let secrets = secrets.iter().filter(|secret| !secret.is_empty());
-        secrets.fold(text, |text, secret| text.replace(secret, "[redacted]"))
-    };
+    let redact = |text: String| redacted(&text, secrets);
     let (code, message) = (code(body), message(body));
     let kind = kind(status, code.as_deref());
     let is_verdict = code.is_some() || message.is_some();

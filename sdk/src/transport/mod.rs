@@ -9,6 +9,7 @@ mod request;
 mod response;
 pub(crate) mod retry;
 mod send;
+pub(crate) mod supplied;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -20,7 +21,7 @@ pub(crate) use self::base::Base;
 pub(crate) use self::middleware::Middleware;
 pub use self::request::RequestBuilder;
 pub use self::response::Response;
-pub(crate) use self::response::read_body;
+pub(crate) use self::response::{Sent, read_body};
 use crate::clock::SystemClock;
 use crate::profile::Dialect;
 use crate::session::Session;
@@ -105,9 +106,9 @@ impl Settings {
     pub fn endpoint(&self, url: &str, dialect: Dialect) -> Result<Endpoint> {
         let base = Base::parse(url, self.allow_plain_http)?;
         let loopback = base.is_loopback();
-        let http = match &self.supplied_http {
-            Some(http) => without_redirects(http)?,
-            None => self.pools[usize::from(loopback)].get_or_init(|| pool(loopback)).clone()?,
+        let http = match self.supplied_http.as_ref().map(supplied::without_redirects).transpose()? {
+            Some(http) if !supplied::might_expose(&http, &base) => http,
+            _ => self.pools[usize::from(loopback)].get_or_init(|| pool(loopback)).clone()?,
         };
         let settings = self.clone();
         Ok(Endpoint { base, auth: Auth::Anonymous, dialect, organization: None, http, settings })
@@ -125,17 +126,4 @@ fn pool(loopback: bool) -> Result<reqwest::Client> {
     builder.build().map_err(|cause| {
         Error::new(ErrorKind::Config, "the HTTP client cannot be set up").caused_by(cause)
     })
-}
-
-/// Refuses a client that follows redirects by itself. reqwest would post a body, password and all,
-/// wherever a 307 points; and though it drops `Authorization` on leaving an origin, it puts it
-/// back if the other origin then redirects to itself.
-pub(crate) fn without_redirects(http: &reqwest::Client) -> Result<reqwest::Client> {
-    // `Debug` is the only view of the policy. If its text changes, this fails closed.
-    if format!("{http:?}").contains("redirect_policy: \"Policy(None)\"") {
-        return Ok(http.clone());
-    }
-    let message = "this reqwest::Client follows redirects, which can carry a credential to another \
-                   host: build it with `.redirect(reqwest::redirect::Policy::none())`";
-    Err(Error::new(ErrorKind::Config, message))
 }

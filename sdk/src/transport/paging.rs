@@ -22,10 +22,10 @@ impl RequestBuilder {
         let mut all = Vec::new();
         for _ in 0..MAX_PAGES {
             let answer = request.send().await?;
-            let dialect = answer.dialect;
+            let (dialect, sent) = (answer.dialect, answer.sent.clone());
             let body: Value = answer.json().await?;
             let total = body["total"].as_u64();
-            let page = envelope::open(body, dialect)?;
+            let page = envelope::open(body, dialect, &sent.secrets())?;
             let (total, has_more) = (total.or(page["total"].as_u64()), page["hasMore"].as_bool());
             let items: Vec<T> = envelope::typed(items(page))?;
             let is_empty = items.is_empty();

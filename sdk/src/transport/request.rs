@@ -27,6 +27,8 @@ pub(super) struct Request {
     pub timeout: Option<Duration>,
     pub idempotent: bool,
     pub anonymous: bool,
+    /// Whether an attempt counts only once its JSON body has arrived whole.
+    pub whole: bool,
     /// What the body holds that a server must not be able to echo into an error.
     pub secrets: Vec<SecretString>,
 }
@@ -53,6 +55,7 @@ impl RequestBuilder {
             body: Body::Empty,
             timeout: None,
             anonymous: false,
+            whole: false,
             secrets: Vec::new(),
         }))
     }
@@ -151,6 +154,11 @@ impl RequestBuilder {
     /// Sends no credential, for a public route.
     pub fn anonymous(self) -> Self {
         self.set(|request| request.anonymous = true)
+    }
+
+    /// For a refresh: if the answer is cut short, only a prompt repeat can still save the login.
+    pub(crate) fn until_whole(self) -> Self {
+        self.idempotent().set(|request| request.whole = true)
     }
 
     pub(crate) fn carrying(self, secret: &str) -> Self {

@@ -2,9 +2,11 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
+use http::HeaderValue;
+use secrecy::{ExposeSecret, SecretString};
+use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::envelope;
+use super::{bearer_secret, envelope};
 use crate::profile::Dialect;
 use crate::{Error, ErrorKind, Result};
 
@@ -18,12 +20,39 @@ const MAX_BODY: usize = 64 * 1024 * 1024;
 pub struct Response {
     inner: reqwest::Response,
     pub(super) dialect: Dialect,
+    pub(crate) sent: Sent,
     timeout: Duration,
 }
 
+/// What a request carried, which its answer must not be able to echo into an error.
+#[derive(Clone)]
+pub(crate) struct Sent {
+    pub(super) credential: Option<HeaderValue>,
+    pub(super) in_body: Vec<SecretString>,
+}
+
+impl Sent {
+    pub fn secrets(&self) -> Vec<&str> {
+        let in_body = self.in_body.iter().map(ExposeSecret::expose_secret);
+        in_body.chain(self.credential.as_ref().map(bearer_secret)).collect()
+    }
+}
+
 impl Response {
-    pub(super) fn new(inner: reqwest::Response, dialect: Dialect, timeout: Duration) -> Self {
-        Self { inner, dialect, timeout }
+    pub(super) fn new(
+        inner: reqwest::Response,
+        dialect: Dialect,
+        sent: Sent,
+        timeout: Duration,
+    ) -> Self {
+        Self { inner, dialect, sent, timeout }
+    }
+
+    /// Reads the body into memory now, and fails unless it is one whole JSON value.
+    pub(super) async fn buffered(mut self) -> Result<Self> {
+        let body = read_body(&mut self.inner, MAX_BODY, self.timeout).await?;
+        parse::<IgnoredAny>(&body)?;
+        Ok(Self { inner: http::Response::new(body).into(), ..self })
     }
 
     /// The HTTP status.
@@ -43,8 +72,8 @@ impl Response {
     /// # Errors
     /// If the body is not a `T`, or the envelope reports a failure.
     pub async fn data<T: DeserializeOwned>(self) -> Result<T> {
-        let dialect = self.dialect;
-        envelope::typed(envelope::open(self.json().await?, dialect)?)
+        let (dialect, sent) = (self.dialect, self.sent.clone());
+        envelope::typed(envelope::open(self.json().await?, dialect, &sent.secrets())?)
     }
 
     /// Reads the JSON body as it is.
@@ -52,9 +81,7 @@ impl Response {
     /// # Errors
     /// If the body is not a `T`.
     pub async fn json<T: DeserializeOwned>(mut self) -> Result<T> {
-        let body = read_body(&mut self.inner, MAX_BODY, self.timeout).await?;
-        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
-        serde_json::from_slice(body).map_err(|cause| Error::unreadable(&cause))
+        parse(&read_body(&mut self.inner, MAX_BODY, self.timeout).await?)
     }
 
     /// Reads the body as text.
@@ -87,6 +114,11 @@ impl fmt::Debug for Response {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Response").field("status", &self.status()).finish_non_exhaustive()
     }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    serde_json::from_slice(body).map_err(|cause| Error::unreadable(&cause))
 }
 
 pub(crate) async fn read_body(

@@ -63,7 +63,7 @@ pub(super) fn refused_at_the_door(error: &Error) -> bool {
 
 /// Reads `Retry-After` (RFC 9110 §10.2.3). A date is measured by the server's clock where the
 /// answer shows it, since ours may be wrong.
-pub(super) fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+pub(crate) fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
     let text = |name| headers.get(name)?.to_str().ok();
     let now = text(DATE).and_then(|date| httpdate::parse_http_date(date).ok()).unwrap_or(now);
     parse_retry_after(text(RETRY_AFTER)?, now)

@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Method, StatusCode};
-use secrecy::ExposeSecret;
 use url::Position;
 
 use super::request::{Body, Request};
 use super::retry::{self, Backoff};
-use super::{Auth, ORGANIZATION, Response, bearer_secret, envelope, read_body};
+use super::{Auth, ORGANIZATION, Response, Sent, envelope, read_body, supplied};
 use crate::session::Bearer;
 use crate::{CredentialKind, Error, ErrorKind, Result};
 
@@ -23,6 +22,8 @@ struct Progress {
     backoff: Backoff,
     redirects: u32,
     refreshed: bool,
+    /// Whether a 303 has turned a request that must not be repeated into a `GET`.
+    taken: bool,
 }
 
 /// Why an attempt gave no usable answer.
@@ -30,11 +31,21 @@ enum Failure {
     Refused(reqwest::Response),
     Network(reqwest::Error),
     TimedOut,
+    Incomplete(Error),
 }
 
 impl Request {
     pub(super) async fn send(&mut self) -> Result<Response> {
         let mut progress = Progress::default();
+        match self.send_until_settled(&mut progress).await {
+            Err(error) if progress.taken => Err(error
+                .with_kind(ErrorKind::OutcomeUnknown)
+                .context("the server took the request, but its result cannot be fetched")),
+            outcome => outcome,
+        }
+    }
+
+    async fn send_until_settled(&mut self, progress: &mut Progress) -> Result<Response> {
         loop {
             let bearer = match &self.endpoint.auth {
                 _ if self.anonymous => None,
@@ -47,21 +58,28 @@ impl Request {
             };
             let patience = self.patience();
             let attempt = self.attempt(bearer.as_deref())?;
-            let failure =
-                match tokio::time::timeout(patience, self.endpoint.http.execute(attempt)).await {
-                    Ok(Ok(answer)) if is_answer(answer.status()) => {
-                        return Ok(Response::new(
-                            answer,
-                            self.endpoint.dialect,
-                            self.timeout_or_default(),
-                        ));
+            let outcome = tokio::time::timeout(patience, self.endpoint.http.execute(attempt)).await;
+            if let Ok(Ok(answer)) = &outcome {
+                supplied::check_origin(&self.endpoint.base, answer)?;
+            }
+            let failure = match outcome {
+                Ok(Ok(answer)) if is_answer(answer.status()) => {
+                    let (dialect, sent) = (self.endpoint.dialect, self.sent(bearer.as_deref()));
+                    let answer = Response::new(answer, dialect, sent, self.timeout_or_default());
+                    if !self.whole {
+                        return Ok(answer);
                     }
-                    Ok(Ok(answer)) => Failure::Refused(answer),
-                    Ok(Err(cause)) => Failure::Network(cause),
-                    Err(_) => Failure::TimedOut,
-                };
+                    match Box::pin(answer.buffered()).await {
+                        Ok(answer) => return Ok(answer),
+                        Err(error) => Failure::Incomplete(error),
+                    }
+                }
+                Ok(Ok(answer)) => Failure::Refused(answer),
+                Ok(Err(cause)) => Failure::Network(cause),
+                Err(_) => Failure::TimedOut,
+            };
             // Boxed, so that the future of a request that succeeds stays small.
-            Box::pin(self.recover(failure, bearer, &mut progress)).await?;
+            Box::pin(self.recover(failure, bearer, progress)).await?;
         }
     }
 
@@ -81,6 +99,10 @@ impl Request {
             Auth::Fixed(_, header) if !self.anonymous => Some(header),
             _ => bearer.map(Bearer::header),
         }
+    }
+
+    fn sent(&self, bearer: Option<&Bearer>) -> Sent {
+        Sent { credential: self.credential(bearer).cloned(), in_body: self.secrets.clone() }
     }
 
     fn attempt(&mut self, bearer: Option<&Bearer>) -> Result<reqwest::Request> {
@@ -117,7 +139,7 @@ impl Request {
         let (error, untouched) = match failure {
             Failure::Refused(answer) if answer.status().is_redirection() => {
                 progress.redirects += 1;
-                return self.follow(&answer, progress.redirects);
+                return self.follow(&answer, progress);
             }
             Failure::Refused(answer) => {
                 let error = self.refusal(answer, bearer.as_deref()).await;
@@ -133,6 +155,7 @@ impl Request {
                 let message = format!("{what} {}", endpoint.base.as_str());
                 (Error::new(ErrorKind::TryLater, message).caused_by(cause.without_url()), untouched)
             }
+            Failure::Incomplete(error) => (error.with_kind(ErrorKind::TryLater), false),
             Failure::TimedOut => {
                 let (base, patience) = (endpoint.base.as_str(), self.patience());
                 let message = format!("no answer from {base} within {patience:?}");
@@ -153,11 +176,8 @@ impl Request {
     async fn refusal(&mut self, mut answer: reqwest::Response, bearer: Option<&Bearer>) -> Error {
         let retry_after = retry::retry_after(answer.headers(), self.endpoint.settings.clock.now());
         let body = read_body(&mut answer, MAX_ERROR_BODY, self.timeout_or_default()).await;
-        let secrets = self.secrets.iter().map(ExposeSecret::expose_secret);
-        let secrets: Vec<&str> =
-            secrets.chain(self.credential(bearer).map(bearer_secret)).collect();
         let body = serde_json::from_slice(&body.unwrap_or_default()).unwrap_or_default();
-        envelope::refusal(answer.status(), retry_after, &body, &secrets)
+        envelope::refusal(answer.status(), retry_after, &body, &self.sent(bearer).secrets())
     }
 
     /// A 401 means that the request was not carried out, so any method may go once more.
@@ -183,7 +203,7 @@ impl Request {
         }
     }
 
-    fn follow(&mut self, answer: &reqwest::Response, redirects: u32) -> Result<()> {
+    fn follow(&mut self, answer: &reqwest::Response, progress: &mut Progress) -> Result<()> {
         let status = answer.status();
         let stop =
             |why: &str| Error::new(ErrorKind::Protocol, why).with_status(status.as_u16(), None);
@@ -200,7 +220,7 @@ impl Request {
                 self.endpoint.base.as_str()
             )));
         }
-        if redirects > MAX_REDIRECTS {
+        if progress.redirects > MAX_REDIRECTS {
             return Err(stop("the server redirected too many times"));
         }
         // RFC 9110 §15.4: 303 asks for a GET, 307 and 308 for the same request, and what 301 and 302
@@ -208,6 +228,7 @@ impl Request {
         match status.as_u16() {
             _ if matches!(self.method, Method::GET | Method::HEAD) => {}
             303 => {
+                progress.taken = !self.idempotent;
                 (self.method, self.body, self.idempotent) = (Method::GET, Body::Empty, true);
                 self.headers.remove(CONTENT_TYPE);
             }

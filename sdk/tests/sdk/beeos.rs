@@ -16,11 +16,11 @@ fn minted() -> Reply {
 #[test]
 fn the_profiles_name_the_published_hosts() {
     let hosts = |profile| format!("{:?}", Client::builder(profile).build().unwrap().api());
-    assert!(hosts(Profile::beeos()).contains("prefix: \"https://openapi.beeos.ai\""));
+    assert!(hosts(Profile::beeos()).contains("Base(\"https://openapi.beeos.ai\""));
     assert!(hosts(Profile::beeos()).contains("gateway: \"https://api.beeos.ai\""));
-    assert!(hosts(Profile::beeos_local()).contains("prefix: \"http://localhost:8095\""));
-    assert!(hosts(Profile::gridos()).contains("prefix: \"https://gridos.onrender.com\""));
-    assert!(hosts(Profile::b3os()).contains("prefix: \"https://api.b3os.org\""));
+    assert!(hosts(Profile::beeos_local()).contains("Base(\"http://localhost:8095\""));
+    assert!(hosts(Profile::gridos()).contains("Base(\"https://gridos.onrender.com\""));
+    assert!(hosts(Profile::b3os()).contains("Base(\"https://api.b3os.org\""));
 }
 
 #[tokio::test]

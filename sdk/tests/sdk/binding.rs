@@ -219,3 +219,15 @@ async fn an_invitation_is_not_shown_to_another_server() {
     client.accept_invitation(&format!(" {}/join?token=t%2B1\n", mock.url)).await.unwrap();
     assert_eq!((mock.seen().len(), &*mock.last().body), (1, r#"{"token":"t+1"}"#));
 }
+
+#[tokio::test]
+async fn a_supplied_clients_proxy_never_sees_plain_http_that_is_meant_for_this_machine() {
+    let (mock, proxy) = (Mock::script([Reply::ok()]), Mock::new(|_| Reply::ok()));
+    let http = reqwest::Client::builder().proxy(reqwest::Proxy::all(&proxy.url).unwrap());
+    let http = http.redirect(reqwest::redirect::Policy::none()).build().unwrap();
+    let client = keyed(&mock).http_client(http.clone()).build().unwrap();
+    client.api().get("/x").send().await.unwrap();
+    assert_eq!((mock.seen().len(), proxy.seen().len()), (1, 0));
+    #[cfg(feature = "middleware")]
+    fails(client.api().middleware(&http).map(drop), ErrorKind::Config, "no_proxy");
+}

@@ -196,3 +196,40 @@ async fn each_platforms_variables_give_its_key_and_host() {
         "BEEOS_API_KEY: not a valid user key: it is an agent key",
     );
 }
+
+#[test]
+fn a_login_and_an_mcp_token_are_not_taken_for_each_other() {
+    use base64::Engine;
+    let jwt = |header: &str, claims: &str| {
+        [header, claims, "sig"]
+            .map(|it| base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(it))
+            .join(".")
+    };
+    let error = JWT.parse::<McpToken>().unwrap_err().to_string();
+    assert!(error.contains("looks like a user JWT"), "{error}");
+    McpToken::custom(JWT).unwrap();
+    for header in [r#"{"typ":"at+jwt"}"#, r#"{"typ":"application/AT+JWT"}"#] {
+        let error = jwt(header, "{}").parse::<UserJwt>().unwrap_err().to_string();
+        assert!(error.contains("looks like an MCP access token"), "{error}");
+        jwt(header, "{}").parse::<McpToken>().unwrap();
+    }
+    // Many issuers' access tokens are not marked.
+    jwt(r#"{"typ":"JWT"}"#, r#"{"azp":"app"}"#).parse::<McpToken>().unwrap();
+}
+
+#[tokio::test]
+async fn a_variable_does_not_move_a_surface_that_has_its_own_url() {
+    let [main, api, placed] = [(); 3].map(|()| Mock::new(|_| Reply::ok()));
+    let lookup = |name: &str| match name {
+        "KEYWARD_URL" => Some(main.url.clone()),
+        "KEYWARD_API_URL" => Some(api.url.clone()),
+        _ => None,
+    };
+    let plain = Profile::keyward(&main.url);
+    let own = plain.clone().surface_url(keyward_sdk::Surface::Api, &placed.url);
+    for profile in [plain, own] {
+        let client = Client::builder(profile).env_from(lookup).anonymous().build().unwrap();
+        client.api().get("/x").send().await.unwrap();
+    }
+    assert_eq!([main, api, placed].map(|mock| mock.seen().len()), [0, 1, 1]);
+}

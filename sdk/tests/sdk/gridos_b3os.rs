@@ -153,9 +153,17 @@ async fn only_supabases_final_codes_end_the_login() {
         let client =
             expired(&gridos, &Mock::script([session(1), Reply::json(status, body), session(2)]))
                 .await;
-        fails(client.user_jwt().await, ErrorKind::TryLater, "cannot refresh");
+        fails(client.user_jwt().await, ErrorKind::LoginRequired, "HTTP 4");
         assert_eq!(client.user_jwt().await.unwrap().expose(), "jwt-2");
     }
+}
+
+#[tokio::test]
+async fn supabase_is_not_asked_to_sign_out_an_expired_jwt() {
+    let supabase = Mock::script([session(1), session(2), Reply::json(204, "")]);
+    expired(&Mock::script([]), &supabase).await.logout().await.unwrap();
+    let last = supabase.last();
+    assert_eq!((&*last.line, last.bearer()), ("POST /auth/v1/logout?scope=local", Some("jwt-2")));
 }
 
 fn b3(data: Value) -> Reply {

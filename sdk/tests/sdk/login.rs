@@ -163,7 +163,7 @@ async fn an_unreachable_server_does_not_keep_a_user_signed_in() {
     client.login(Login::tokens(JWT.parse().unwrap(), Some("refresh"))).await.unwrap();
     fails(
         client.logout().await,
-        ErrorKind::TryLater,
+        ErrorKind::OutcomeUnknown,
         "signed out here, but the server was not told",
     );
     fails(client.user_jwt().await, ErrorKind::LoginRequired, "not signed in");

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "test helpers fail by panicking")]
 
 mod a2a;
+mod answers;
 mod beeos;
 mod binding;
 mod credentials;
@@ -12,6 +13,8 @@ mod keyring;
 mod login;
 #[cfg(feature = "mcp")]
 mod mcp;
+#[cfg(feature = "mcp")]
+mod mcp_guards;
 #[cfg(feature = "middleware")]
 mod middleware;
 mod refresh;

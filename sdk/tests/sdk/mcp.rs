@@ -223,9 +223,9 @@ async fn a_machine_gets_a_new_token_at_expiry_with_no_browser() {
     let host = McpHost::start();
     host.state().gives_refresh_tokens = false;
     let machine = || {
-        host.builder()
-            .browser(Browser::none())
-            .oauth_client(OAuthClient::machine_with_secret("robot", "secret"))
+        host.builder().browser(Browser::none()).oauth_client(
+            OAuthClient::machine_with_secret("robot", "secret").issuer(&host.mock.url),
+        )
     };
     let connection = connect(machine()).await.unwrap();
     host.clock.advance(minutes(61));
@@ -236,11 +236,6 @@ async fn a_machine_gets_a_new_token_at_expiry_with_no_browser() {
 
     host.state().token_faults.push_back(Reply::json(401, r#"{"error":"invalid_client"}"#));
     fails(connect(machine()).await, ErrorKind::Unauthorized, "invalid_client");
-    fails(
-        host.builder().oauth_client(OAuthClient::machine_with_key("robot", "pem", "none")).build(),
-        ErrorKind::Config,
-        "algorithm",
-    );
 }
 
 #[tokio::test]

@@ -108,12 +108,11 @@ async fn a_second_401_is_not_retried_and_keeps_the_login() {
 
 #[tokio::test]
 async fn only_a_definite_rejection_ends_the_login() {
-    let faults: [fn() -> Reply; 9] = [
+    let faults: [fn() -> Reply; 8] = [
         Reply::lost,
         || Reply::error(429, "rate_limited"),
         || Reply::error(500, "internal"),
         || Reply::error(503, "refresh_transient"),
-        || Reply::error(403, "forbidden"),
         || Reply::json(401, "<html>Sign in to the Wi-Fi</html>"),
         || Reply::json(200, "<html>"),
         || Reply::json(200, "{}"),
@@ -192,4 +191,62 @@ async fn a_wrong_or_jumping_clock_does_not_fail_a_request() {
     call(&client).await.unwrap();
     call(&client).await.unwrap();
     assert_eq!(gateway.refreshes(), 3);
+}
+
+#[tokio::test]
+async fn a_refusal_that_does_not_condemn_the_token_asks_for_a_sign_in_and_erases_nothing() {
+    let faults: [fn() -> Reply; 5] = [
+        || Reply::json(401, r#"{"message":"Unauthorized"}"#),
+        || Reply::error(401, "missing_token"),
+        || Reply::error(403, "user_banned"),
+        || Reply::error(422, "validation_failed"),
+        || Reply::json(400, r#"{"error":"invalid_target"}"#),
+    ];
+    for fault in faults {
+        let gateway = Gateway::start();
+        let client = gateway.client().await;
+        gateway.fail(2, || Fault::Instead(fault()));
+        gateway.clock.advance(minutes(58));
+        call(&client).await.unwrap();
+        gateway.clock.advance(minutes(3));
+        fails(call(&client).await, ErrorKind::LoginRequired, "HTTP 4");
+        call(&client).await.unwrap();
+
+        let again = || async { Ok(Login::password("ada@example.com", PASSWORD)) };
+        let client = gateway.login(gateway.builder().on_login_required(again)).await;
+        gateway.fail(1, || Fault::Instead(fault()));
+        gateway.clock.advance(minutes(61));
+        call(&client).await.unwrap();
+        assert_eq!(gateway.mock.count("POST /api/v1/auth/login"), 3);
+    }
+}
+
+#[tokio::test]
+async fn a_rotation_whose_answer_is_cut_short_is_collected_at_once() {
+    for fault in [Reply::cut_short, || Reply::json(200, r#"{"access_token":"cut sh"#)] {
+        let gateway = Gateway::start();
+        let client = gateway.client().await;
+        gateway.fail(1, || Fault::Afterwards(fault()));
+        gateway.clock.advance(minutes(61));
+        assert_eq!(client.user_jwt().await.unwrap().expose(), "access-3");
+    }
+}
+
+#[tokio::test]
+async fn flushing_waits_for_a_refresh_that_nobody_else_waits_for() {
+    let (gateway, gate) = (Gateway::start(), Arc::new(Semaphore::new(0)));
+    let store = keyward_sdk::store::MemoryStore::new();
+    let client = gateway.login(gateway.builder().store(store.clone())).await;
+    gateway.fail(1, || Fault::Held(Arc::clone(&gate)));
+    gateway.clock.advance(minutes(58));
+    tokio::select! {
+        _ = async { (client.user_jwt().await, client.flush().await) } => panic!("it did not wait"),
+        () = eventually(|| gateway.refreshes() == 1) => {}
+    }
+    assert!(futures_util::FutureExt::now_or_never(client.flush()).is_none());
+    gate.add_permits(1);
+    client.flush().await.unwrap();
+    gateway.clock.rewind(minutes(1));
+    let next = gateway.builder().store(store).build().unwrap();
+    assert_eq!(next.user_jwt().await.unwrap().expose(), "access-2");
 }

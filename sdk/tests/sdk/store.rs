@@ -252,7 +252,40 @@ async fn nothing_is_refreshed_while_someone_else_holds_the_lock() {
     gateway.clock.advance(minutes(61));
     fails(client.user_jwt().await, ErrorKind::TryLater, "timed out");
     assert_eq!(gateway.refreshes(), 0);
-    fails(client.logout().await, ErrorKind::TryLater, "timed out");
     store.busy.store(false, Ordering::SeqCst);
     client.user_jwt().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_busy_lock_does_not_keep_a_user_signed_in() {
+    let (gateway, store) = (Gateway::start(), Arc::new(Unreliable::default()));
+    let client = gateway.login(gateway.builder().store(Arc::clone(&store))).await;
+    store.busy.store(true, Ordering::SeqCst);
+    fails(client.logout().await, ErrorKind::Store, "was not removed");
+    assert!(!gateway.state().alive);
+    fails(client.user_jwt().await, ErrorKind::LoginRequired, "not signed in");
+    store.busy.store(false, Ordering::SeqCst);
+    client.flush().await.unwrap();
+    assert!(store.load(&format!("login {}", gateway.mock.url)).unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_token_that_cannot_be_saved_is_not_rotated_early_and_is_saved_when_it_can_be() {
+    let (gateway, store) = (Gateway::start(), Arc::new(Unreliable::default()));
+    let client = gateway.login(gateway.builder().store(Arc::clone(&store))).await;
+    let saved = || store.load(&format!("login {}", gateway.mock.url)).unwrap();
+    let first = saved();
+    store.full.store(true, Ordering::SeqCst);
+    gateway.clock.advance(minutes(58));
+    assert_eq!(client.user_jwt().await.unwrap().expose(), "access-1");
+    client.flush().await.unwrap();
+    assert_eq!(gateway.refreshes(), 0);
+
+    gateway.clock.advance(minutes(3));
+    assert_eq!(client.user_jwt().await.unwrap().expose(), "access-2");
+    fails(client.flush().await, ErrorKind::Store, "out of date");
+    store.full.store(false, Ordering::SeqCst);
+    gateway.clock.advance(minutes(1));
+    eventually(|| saved() != first).await;
+    assert!(serde_json::to_string(&saved()).unwrap().contains("refresh-2"));
 }

@@ -6,7 +6,7 @@ use std::env;
 
 use keyward_sdk::BoxError;
 use keyward_sdk::mcp::rmcp::model::CallToolRequestParams;
-use keyward_sdk::mcp::{Browser, McpHandle, OAuthClient};
+use keyward_sdk::mcp::{Browser, McpHandle, OAuthClient, SigningAlgorithm};
 use serde_json::Value;
 
 /// The id that the suite expects. Its servers never fetch it.
@@ -43,7 +43,11 @@ fn identity() -> Result<OAuthClient, BoxError> {
         (Some(id), _, Some(pem)) => OAuthClient::machine_with_key(
             id,
             pem,
-            field("signing_algorithm").ok_or("no algorithm")?,
+            match field("signing_algorithm") {
+                Some("ES256") => SigningAlgorithm::Es256,
+                Some("RS256") => SigningAlgorithm::Rs256,
+                other => return Err(format!("unexpected algorithm {other:?}").into()),
+            },
         ),
         (Some(id), Some(secret), _) if machine => OAuthClient::machine_with_secret(id, secret),
         (Some(id), secret, _) => OAuthClient::registered(id, secret),
@@ -51,6 +55,7 @@ fn identity() -> Result<OAuthClient, BoxError> {
     };
     Ok(match field("issuer") {
         Some(issuer) => client.issuer(issuer),
-        None => client,
+        // Some scenarios hand out credentials without saying whose they are.
+        None => client.danger_any_issuer(),
     })
 }

@@ -1,10 +1,16 @@
 //! `keyward login`, `keys`, `org` and the other client commands, against the real server.
 
 use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
+use axum::routing::post;
 use keyward_tests::{ADA, BOB, PASSWORD, Ran, Server, keyward, run};
 use serde_json::Value;
 use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
 
 /// One person's shell, with a home directory of its own.
 struct Shell {
@@ -115,9 +121,9 @@ async fn by_default_the_login_is_in_a_private_file_in_the_configuration_director
 async fn user_and_agent_keys_are_created_listed_and_revoked() {
     let server = Server::start().await;
     let ada = Shell::signed_in(&server, ADA).await;
-    let key = ada.ok("keys create ci --expires-in 90d --rate-limit 100").await;
+    let key = ada.ok("keys create ci --expires-in 90d --rate-limit-per-minute 100").await;
     let as_key = run(ada.command("whoami").env("KEYWARD_API_KEY", &key), "").await.ok();
-    assert!(as_key.contains("user_key"), "{as_key}");
+    assert!(as_key.contains("user key"), "{as_key}");
     let listed = ada.ok("keys list").await;
     assert!(
         listed.contains(&key[..12]) && listed.contains("active until") && !listed.contains(&key)
@@ -168,9 +174,9 @@ async fn an_organization_is_run_from_the_command_line() {
     server.get_as(&key, "/api/v1/me").await.expect(401);
     assert!(ada.ok("keys list --org acme").await.contains("revoked"));
 
-    ada.ok(&format!("org remove acme {BOB}")).await;
+    ada.ok(&format!("org remove-member acme {BOB}")).await;
     bob.exits("org members acme", 5, "404").await;
-    ada.exits(&format!("org remove acme {ADA}"), 6, "admin").await;
+    ada.exits(&format!("org remove-member acme {ADA}"), 6, "admin").await;
     assert_eq!(ada.json("org members acme").await.as_array().unwrap().len(), 1);
 }
 
@@ -185,7 +191,12 @@ async fn trouble_has_its_own_exit_code_and_costs_no_login() {
         (&"not_found".into(), &404.into())
     );
     ada.exits("token --url http://example.com", 2, "--danger-allow-plain-http").await;
-    ada.exits("org list --profile beeos", 2, "BeeOS does not offer organizations").await;
+    ada.exits(
+        &format!("org list --profile beeos --url {}", ada.url),
+        2,
+        "BeeOS does not offer organizations",
+    )
+    .await;
 
     let saved = std::fs::read(ada.logins()).unwrap();
     std::fs::write(ada.logins(), &saved[..50]).unwrap();
@@ -195,7 +206,8 @@ async fn trouble_has_its_own_exit_code_and_costs_no_login() {
     let busy = axum::Router::new()
         .fallback(async || (axum::http::StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "60")]));
     let busy = keyward_tests::spawn_app(busy).await;
-    ada.exits(&format!("org list --api-url {busy} --profile b3os"), 7, "503").await;
+    ada.exits(&format!("org list --url {} --api-url {busy} --profile b3os", ada.url), 7, "503")
+        .await;
     assert_eq!(std::fs::read(ada.logins()).unwrap(), saved);
 }
 
@@ -225,4 +237,80 @@ async fn a_refresh_that_cannot_be_saved_is_not_silent() {
     let ran = ada.pipe("whoami", "").await;
     assert!(ran.stderr.contains("only in memory") && ran.stderr.contains("logins.json"), "{ran:?}");
     assert!(ran.ok().contains(ADA));
+
+    let ran = ada.pipe("whoami --json", "").await;
+    let warning: Value = serde_json::from_str(ran.stderr.lines().next().unwrap()).unwrap();
+    assert!(warning["warning"]["message"].as_str().unwrap().contains("only in memory"), "{ran:?}");
+}
+
+#[tokio::test]
+async fn a_variable_for_one_server_does_not_take_anothers_credential_there() {
+    let server = Server::start().await;
+    let asked = Arc::new(AtomicUsize::new(0));
+    let count = Arc::clone(&asked);
+    let other = axum::Router::new().fallback(async move || {
+        count.fetch_add(1, Ordering::SeqCst);
+        r#"{"access_token":"from-supabase"}"#
+    });
+    let other = keyward_tests::spawn_app(other).await;
+    let shell = Shell::new(&server);
+    let with_supabase = async |line: &str| {
+        let mut command = shell.command(line);
+        command.env("KEYWARD_SUPABASE_URL", &other).env("KEYWARD_SUPABASE_KEY", "public");
+        run(&mut command, PASSWORD).await.ok()
+    };
+    let login = format!("login {ADA} --password-stdin");
+    with_supabase(&login).await;
+    with_supabase(&format!("{login} --profile beeos --url {}", server.url)).await;
+    let key = server.user_key(&server.jwt(ADA).await).await;
+    let mut whoami = shell.command(&format!("whoami --url {}", server.url));
+    run(whoami.env("KEYWARD_API_URL", &other).env("KEYWARD_API_KEY", key), "").await.ok();
+    assert_eq!(asked.load(Ordering::SeqCst), 0);
+    with_supabase(&format!("{login} --profile gridos --url {}", server.url)).await;
+    assert_eq!(asked.load(Ordering::SeqCst), 1);
+
+    // Saving a JWT sends nothing, and the entry's name shows which server was chosen.
+    shell.pipe("login --jwt-stdin --profile beeos", "eyJ.e30.c2ln").await.ok();
+    assert!(
+        std::fs::read_to_string(shell.logins()).unwrap().contains("login https://api.beeos.ai")
+    );
+    shell.exits("token --supabase-key public", 2, "give both").await;
+}
+
+/// Signs in at a server whose tokens last an hour, and then makes the token due for a refresh.
+async fn due_at(refresh_and_logout: axum::Router) -> Shell {
+    let first = r#"{"access_token":"first","refresh_token":"r1","expires_in":3600}"#;
+    let app = refresh_and_logout.route("/api/v1/auth/login", post(async move || first));
+    let shell = Shell { url: keyward_tests::spawn_app(app).await, home: TempDir::new().unwrap() };
+    shell.pipe(&format!("login {ADA} --password-stdin"), PASSWORD).await.ok();
+    let mut saved: Value = serde_json::from_slice(&std::fs::read(shell.logins()).unwrap()).unwrap();
+    let then = keyward_sdk::model::Timestamp::now() - Duration::from_secs(3451);
+    saved["logins"][format!("login {}", shell.url)]["received_at"] = then.to_string().into();
+    std::fs::write(shell.logins(), saved.to_string()).unwrap();
+    shell
+}
+
+#[tokio::test]
+async fn a_command_does_not_exit_before_a_slow_refresh_is_saved() {
+    let gate = Arc::new(tokio::sync::Semaphore::new(0));
+    let held = Arc::clone(&gate);
+    let refresh = post(async move || {
+        drop(held.acquire().await);
+        r#"{"access_token":"second","refresh_token":"r2","expires_in":3600}"#
+    });
+    let shell = due_at(axum::Router::new().route("/api/v1/auth/refresh", refresh)).await;
+    let mut child = shell.command("token").stdout(Stdio::piped()).spawn().unwrap();
+    let mut output = BufReader::new(child.stdout.take().unwrap()).lines();
+    assert_eq!(output.next_line().await.unwrap().unwrap(), "first");
+    gate.add_permits(1);
+    assert!(child.wait().await.unwrap().success());
+    assert!(std::fs::read_to_string(shell.logins()).unwrap().contains(r#""r2""#));
+}
+
+#[tokio::test]
+async fn a_sign_out_that_the_server_missed_does_not_claim_to_have_kept_the_login() {
+    let down = axum::Router::new().fallback(async || axum::http::StatusCode::INTERNAL_SERVER_ERROR);
+    let shell = due_at(down).await;
+    shell.exits("logout", 1, "signed out here, but the server was not told").await;
+    shell.exits("token", 3, "not signed in").await;
 }

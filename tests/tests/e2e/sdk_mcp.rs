@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use keyward_sdk::mcp::{Browser, Connection, McpBuilder};
 use keyward_sdk::model::NewKey;
 use keyward_sdk::store::FileStore;
-use keyward_sdk::{Error, ErrorKind};
+use keyward_sdk::{Error, ErrorKind, McpToken, UserJwt};
 use keyward_server::Agent;
 use keyward_tests::{ADA, Server};
 use rmcp::model::{CallToolRequestParams, CallToolResponse, CallToolResult};
@@ -51,6 +51,10 @@ async fn one_consent_lasts_through_expiry_refresh_and_a_restart() {
     whoami(&connection).await.unwrap();
 
     let first = handle.token().await.unwrap();
+    assert!(
+        first.expose().parse::<McpToken>().is_ok() && first.expose().parse::<UserJwt>().is_err()
+    );
+    assert!(server.jwt(ADA).await.parse::<McpToken>().is_err());
     server.clock.advance(3700);
     server.whoami(first.expose(), "/default/mcp").await.expect(401);
     futures_util::future::try_join_all((0..20).map(|_| whoami(&connection))).await.unwrap();

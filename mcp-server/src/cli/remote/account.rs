@@ -3,11 +3,12 @@
 use std::io::{self, Read};
 
 use clap::Args;
+use keyward_sdk::{Client, ClientBuilder};
 use secrecy::ExposeSecret;
 use serde_json::json;
 
 use super::output::cell;
-use super::{Failure, Output, Target};
+use super::{Failure, Output};
 use crate::cli::output::password;
 use crate::{Error, text};
 
@@ -28,8 +29,7 @@ pub(in crate::cli) struct Login {
 }
 
 impl Login {
-    pub(super) async fn run(self, target: &Target) -> Result<Output, Failure> {
-        let client = target.client()?;
+    pub(super) async fn run(self, client: &Client) -> Result<Output, Failure> {
         let Some(email) = self.email else {
             let jwt = read_stdin()?.parse().map_err(Failure::usage)?;
             client.login(keyward_sdk::Login::tokens(jwt, None)).await?;
@@ -54,24 +54,27 @@ pub(super) fn read_stdin() -> Result<String, Failure> {
     text::decode(&bytes).map_err(|problem| Failure::usage(format!("standard input: {problem}")))
 }
 
-pub(super) async fn logout(target: &Target) -> Result<Output, Failure> {
-    target.client()?.logout().await?;
+pub(super) async fn logout(client: &Client) -> Result<Output, Failure> {
+    client.logout().await?;
     Ok(Output::done("Signed out."))
 }
 
-pub(super) async fn token(target: &Target) -> Result<Output, Failure> {
-    Ok(Output::secret("access_token", target.client()?.user_jwt().await?.expose(), json!({})))
+pub(super) async fn token(client: &Client) -> Result<Output, Failure> {
+    Ok(Output::secret("access_token", client.user_jwt().await?.expose(), json!({})))
 }
 
-pub(super) async fn whoami(target: &Target) -> Result<Output, Failure> {
-    // Only the key: the URL has been settled already, with its flag ahead of its variable.
-    let key = |name: &str| std::env::var(name).ok().filter(|_| name == "KEYWARD_API_KEY");
-    let caller = target.builder()?.env_from(key).build()?.whoami().await?;
+/// Only the key: the URL has been settled already, with its flag ahead of its variable.
+pub(super) fn with_key(builder: ClientBuilder) -> ClientBuilder {
+    builder.env_from(|name| std::env::var(name).ok().filter(|_| name == "KEYWARD_API_KEY"))
+}
+
+pub(super) async fn whoami(client: &Client) -> Result<Output, Failure> {
+    let caller = client.whoami().await?;
     let organizations = caller.organization.iter().chain(&caller.organizations);
     let facts = [
         ("email", cell(caller.email.as_ref())),
         ("id", caller.id.clone()),
-        ("credential", caller.credential.clone()),
+        ("credential", cell(caller.credential)),
         ("scope", caller.scope.map(|scope| scope.to_string()).unwrap_or_default()),
         ("organizations", organizations.map(|it| it.slug.as_str()).collect::<Vec<_>>().join(", ")),
         ("agents", caller.agents.iter().map(|it| it.id.as_str()).collect::<Vec<_>>().join(", ")),

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use keyward_sdk::model::{KeyInfo, KeyScope, NewKey, Timestamp};
-use keyward_sdk::{Key, KeysHandle};
+use keyward_sdk::{Client, Key, KeysHandle};
 
 use super::organizations::service_account_id;
 use super::output::{cell, time};
-use super::{Failure, Output, Target};
+use super::{Failure, Output};
 
 #[derive(Debug, Args)]
 pub(in crate::cli) struct Keys {
@@ -44,7 +44,7 @@ struct Create {
     expires_in: Option<Duration>,
     /// Limit it to this many requests a minute
     #[arg(long, value_name = "REQUESTS")]
-    rate_limit: Option<u32>,
+    rate_limit_per_minute: Option<u32>,
     /// What an organization key may do: read or read-write
     #[arg(long)]
     scope: Option<KeyScope>,
@@ -57,8 +57,7 @@ struct Create {
 }
 
 impl Keys {
-    pub(super) async fn run(mut self, target: &Target) -> Result<Output, Failure> {
-        let client = target.client()?;
+    pub(super) async fn run(mut self, client: &Client) -> Result<Output, Failure> {
         match (&self.agent, &self.org) {
             (None, None) => self.action.run(client.user_keys()).await,
             (Some(agent), None) => self.action.run(client.agent_keys(agent)).await,
@@ -116,7 +115,7 @@ impl Create {
             let end = Timestamp::now().checked_add(lifetime);
             key = key.expires_at(end.map_err(|_| Failure::usage("--expires-in is too far away"))?);
         }
-        if let Some(requests) = self.rate_limit {
+        if let Some(requests) = self.rate_limit_per_minute {
             key = key.rate_limit_per_minute(requests);
         }
         if let Some(scope) = self.scope {

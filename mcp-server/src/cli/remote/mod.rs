@@ -6,10 +6,12 @@ mod keys;
 mod organizations;
 mod output;
 mod target;
+mod warnings;
 
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
+use keyward_sdk::{Client, ClientBuilder};
 
 use self::failure::Failure;
 use self::output::Output;
@@ -50,9 +52,12 @@ impl Command {
     pub(super) async fn run(self) -> ExitCode {
         match self {
             Self::Login(call) => call.run(account::Login::run).await,
-            Self::Logout(call) => call.run(async |_, target| account::logout(target).await).await,
-            Self::Whoami(call) => call.run(async |_, target| account::whoami(target).await).await,
-            Self::Token(call) => call.run(async |_, target| account::token(target).await).await,
+            Self::Logout(call) => call.run(async |_, client| account::logout(client).await).await,
+            Self::Whoami(call) => {
+                call.run_with(account::with_key, async |_, client| account::whoami(client).await)
+                    .await
+            }
+            Self::Token(call) => call.run(async |_, client| account::token(client).await).await,
             Self::Keys(call) => call.run(keys::Keys::run).await,
             Self::Org(call) => call.run(organizations::Org::run).await,
         }
@@ -62,23 +67,26 @@ impl Command {
 impl<A: Args> Remote<A> {
     async fn run(
         self,
-        action: impl AsyncFnOnce(A, &Target) -> Result<Output, Failure>,
+        action: impl AsyncFnOnce(A, &Client) -> Result<Output, Failure>,
     ) -> ExitCode {
-        if !self.json {
-            show_warnings();
-        }
-        let outcome = action(self.own, &self.target).await;
-        match outcome.and_then(|output| output.print(self.json)) {
-            Ok(()) => ExitCode::SUCCESS,
-            Err(failure) => failure.report(self.json),
-        }
+        self.run_with(|builder| builder, action).await
     }
-}
 
-/// The SDK warns of what it has survived, such as a refreshed login that could not be saved.
-fn show_warnings() {
-    let plain = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false);
-    let warnings = plain.with_env_filter("keyward_sdk=warn").with_writer(std::io::stderr);
-    // This fails only if there is a subscriber already.
-    let _ = warnings.try_init();
+    async fn run_with(
+        self,
+        adjust: fn(ClientBuilder) -> ClientBuilder,
+        action: impl AsyncFnOnce(A, &Client) -> Result<Output, Failure>,
+    ) -> ExitCode {
+        warnings::show(self.json);
+        let client = match self.target.builder().and_then(|builder| Ok(adjust(builder).build()?)) {
+            Ok(client) => client,
+            Err(failure) => return failure.report(self.json),
+        };
+        let outcome = action(self.own, &client).await.and_then(|output| output.print(self.json));
+        // A slow refresh may still be under way, and exiting would lose its rotated token.
+        if let Err(error) = client.flush().await {
+            tracing::warn!("{error}");
+        }
+        outcome.map_or_else(|failure| failure.report(self.json), |()| ExitCode::SUCCESS)
+    }
 }

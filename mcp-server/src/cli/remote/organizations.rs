@@ -6,7 +6,7 @@ use keyward_sdk::{Client, OrganizationHandle};
 
 use super::account::read_stdin;
 use super::output::{cell, time};
-use super::{Failure, Output, Target};
+use super::{Failure, Output};
 
 #[derive(Debug, Args)]
 pub(in crate::cli) struct Org {
@@ -30,7 +30,7 @@ enum Action {
     /// Make a member an admin or a plain member
     SetRole { org: String, email: String, role: Role },
     /// Remove a member, which ends their access
-    Remove { org: String, email: String },
+    RemoveMember { org: String, email: String },
     /// Print a link with which someone can join
     Invite {
         org: String,
@@ -70,8 +70,7 @@ enum ServiceAccounts {
 }
 
 impl Org {
-    pub(super) async fn run(self, target: &Target) -> Result<Output, Failure> {
-        let client = target.client()?;
+    pub(super) async fn run(self, client: &Client) -> Result<Output, Failure> {
         Ok(match self.action {
             Action::Create { name, slug } => {
                 one(&client.create_organization(&name, slug.as_deref()).await?, "Created")
@@ -87,8 +86,8 @@ impl Org {
                 |it| {
                     [
                         it.user_id.clone(),
-                        it.email.clone(),
-                        it.role.to_string(),
+                        cell(it.email.as_ref()),
+                        cell(it.role),
                         time(Some(it.joined_at)),
                     ]
                 },
@@ -98,7 +97,7 @@ impl Org {
                 organization.set_role(&member_id(&organization, &email).await?, role).await?;
                 Output::done(format!("The role of {email} in {org} is now {role}."))
             }
-            Action::Remove { org, email } => {
+            Action::RemoveMember { org, email } => {
                 let organization = client.organization(&org);
                 organization.remove_member(&member_id(&organization, &email).await?).await?;
                 Output::done(format!("Removed {email} from {org}."))
@@ -112,14 +111,7 @@ impl Org {
             Action::Invitations { org } => Output::table(
                 &client.organization(&org).invitations().await?,
                 ["ID", "EMAIL", "ROLE", "EXPIRES"],
-                |it| {
-                    [
-                        it.id.clone(),
-                        it.email.clone(),
-                        it.role.to_string(),
-                        time(Some(it.expires_at)),
-                    ]
-                },
+                |it| [it.id.clone(), it.email.clone(), cell(it.role), time(Some(it.expires_at))],
             ),
             Action::Uninvite { org, id } => {
                 client.organization(&org).revoke_invitation(id.trim()).await?;
@@ -128,7 +120,7 @@ impl Org {
             Action::Accept { link } => {
                 one(&client.accept_invitation(&link.map_or_else(read_stdin, Ok)?).await?, "Joined")
             }
-            Action::ServiceAccounts(action) => action.run(&client).await?,
+            Action::ServiceAccounts(action) => action.run(client).await?,
         })
     }
 }
@@ -167,7 +159,8 @@ fn one(organization: &Organization, verb: &str) -> Output {
 
 async fn member_id(organization: &OrganizationHandle, given: &str) -> Result<String, Failure> {
     let members = organization.members().await?;
-    resolve("member", given, members.into_iter().map(|it| (it.user_id, it.email)).collect())
+    let named = members.into_iter().map(|it| (it.user_id.clone(), it.email.unwrap_or(it.user_id)));
+    resolve("member", given, named.collect())
 }
 
 pub(super) async fn service_account_id(

@@ -86,6 +86,17 @@ impl Reply {
         (sender, Self::new(200, kind, StreamBody::new(frames).boxed_unsync()))
     }
 
+    /// A 200 whose connection breaks in the middle of the body.
+    pub fn cut_short() -> Self {
+        let broken = async {
+            tokio::task::yield_now().await;
+            Err(io::Error::other("cut on purpose"))
+        };
+        let start = futures_util::stream::iter([Ok(Frame::data(Bytes::from(r#"{"access_"#)))]);
+        let frames = futures_util::StreamExt::chain(start, futures_util::stream::once(broken));
+        Self::new(200, "application/json", StreamBody::new(frames).boxed_unsync())
+    }
+
     pub fn lost() -> Self {
         Self { response: None, gate: None }
     }

@@ -1,0 +1,64 @@
+//! Answers that are surprising: from a later server, or a failure behind a success.
+
+use keyward_sdk::{CredentialKind, ErrorKind, Profile};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_post_that_was_taken_is_not_called_repeatable_when_its_result_is_out_of_reach() {
+    for fault in [Reply::lost, || Reply::error(503, "down"), || Reply::error(429, "rate_limited")] {
+        let mock = Mock::new(move |seen| match &*seen.line {
+            "POST /x" => Reply::redirect(303, "/result"),
+            _ => fault(),
+        });
+        let request = keyed(&mock).build().unwrap().api().post("/x");
+        fails(request.send().await, ErrorKind::OutcomeUnknown, "took the request");
+        assert_eq!((mock.count("POST /x"), mock.count("GET /result")), (1, 4));
+    }
+}
+
+#[tokio::test]
+async fn a_failure_inside_a_200_cannot_echo_the_credential() {
+    let mock = Mock::new(|seen| {
+        let error = json!({"code": seen.bearer(), "message": format!("bad {:?}", seen.bearer())});
+        let body = json!({"success": false, "error": error});
+        match seen.header("accept") {
+            Some("text/event-stream") => Reply::json(200, format!("data: {body}\n\n"))
+                .header("content-type", "text/event-stream"),
+            _ => Reply::json(200, body),
+        }
+    });
+    let client = keyed(&mock).agent_key("notes", AGENT_KEY.parse().unwrap()).build().unwrap();
+    for error in [
+        client.api().get("/x").send().await.unwrap().data::<Value>().await.unwrap_err(),
+        client.api().get("/x").list::<Value>().await.unwrap_err(),
+        client.a2a("notes").send("hi").await.unwrap_err(),
+        client.a2a("notes").stream("hi").await.unwrap().next().await.unwrap_err(),
+    ] {
+        let shown = format!("{error:?}");
+        assert!(shown.contains("[redacted]") && !shown.contains("0123456789"), "{shown}");
+    }
+}
+
+#[tokio::test]
+async fn a_later_servers_words_and_a_member_with_no_email_break_no_list() {
+    let time = "2030-01-01T00:00:00Z";
+    let answers = [
+        json!([{"id": "k", "scope": "deploy"}]),
+        json!([{"user_id": "u", "email": null, "role": "auditor", "joined_at": time}]),
+        json!([{"id": "i", "email": "ada@example.com", "role": "auditor", "expires_at": time}]),
+        json!({"id": "u", "credential": "passkey", "scope": "deploy"}),
+        json!({"id": "u", "credential": "user_jwt"}),
+    ];
+    let mock = Mock::script(answers.map(|answer| Reply::json(200, answer)));
+    let client = signed_in(Profile::keyward(""), &mock);
+    let acme = client.organization("acme");
+    assert_eq!(acme.keys().list().await.unwrap()[0].scope, None);
+    let member = acme.members().await.unwrap().remove(0);
+    assert_eq!((member.email, member.role), (None, None));
+    assert_eq!(acme.invitations().await.unwrap()[0].role, None);
+    let caller = client.whoami().await.unwrap();
+    assert_eq!((caller.credential, caller.scope), (None, None));
+    assert_eq!(client.whoami().await.unwrap().credential, Some(CredentialKind::UserJwt));
+}
