@@ -7,7 +7,7 @@
 mod audit;
 mod clients;
 mod codes;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod contract;
 mod grants;
 mod keys;

@@ -5,7 +5,7 @@ use super::{Store, StoreError, Unmet};
 use crate::Error;
 
 const MIGRATIONS: &[&str] = &[include_str!("migrations/0001.sql")];
-const LATEST: i64 = MIGRATIONS.len() as i64;
+pub(super) const LATEST: i64 = MIGRATIONS.len() as i64;
 
 /// The row of `migrations` that marks a database which `keyward db copy` has not finished filling.
 pub(super) const COPYING: i64 = -1;

@@ -1,0 +1,111 @@
+use super::*;
+
+#[tokio::test]
+async fn an_email_an_identity_and_the_ownership_belong_to_one_user() {
+    let store = Fixture::new().await;
+    assert!(!store.has_owner().await.unwrap());
+    let owner = User { is_owner: true, ..user("cy") };
+    store.add_user(&owner, Some(&identity("1", "cy")), &entry()).await.unwrap();
+    assert!(store.has_owner().await.unwrap());
+    assert!(store.account("cy").await.unwrap().unwrap().user == owner);
+    assert!(store.account_by_email("cy@example.com").await.unwrap().unwrap().user == owner);
+    assert!(store.account_by_identity("issuer", "1").await.unwrap().unwrap().user == owner);
+    assert!(store.account_by_identity("other", "1").await.unwrap().is_none());
+
+    for (user, identity) in [
+        (User { email: owner.email, ..user("di") }, None),
+        (User { is_owner: true, ..user("di") }, None),
+        (user("di"), Some(identity("1", "di"))),
+    ] {
+        assert_eq!(refusal(store.add_user(&user, identity.as_ref(), &entry()).await), TAKEN);
+    }
+    let ids: Vec<_> = store.users().await.unwrap().into_iter().map(|user| user.id).collect();
+    assert_eq!(ids, ["ada", "bob", "cy"]);
+    assert_eq!(store.texts("SELECT id FROM audit").await.len(), 1, "a refusal was recorded");
+}
+
+#[tokio::test]
+async fn users_without_an_email_do_not_collide() {
+    let store = Fixture::new().await;
+    for id in ["cy", "di"] {
+        let user = User { email: None, ..user(id) };
+        assert_eq!(refusal(store.add_user(&user, None, &entry()).await), None);
+    }
+}
+
+#[tokio::test]
+async fn text_with_a_nul_finds_nothing_rather_than_failing() {
+    let store = Fixture::new().await;
+    assert!(store.account("ada\0").await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_second_identity_from_one_issuer_is_not_linked() {
+    let store = Fixture::new().await;
+    store.link_identity(&identity("1", "ada"), Some("outside"), &entry()).await.unwrap();
+    assert_eq!(refusal(store.link_identity(&identity("2", "ada"), None, &entry()).await), TAKEN);
+    store.trust_email("ada", &entry()).await.unwrap();
+    let linked = User { external_id: some("outside"), email_trusted: true, ..user("ada") };
+    assert!(store.account_by_identity("issuer", "1").await.unwrap().unwrap().user == linked);
+}
+
+#[tokio::test]
+async fn no_login_or_code_outlives_a_new_password() {
+    let store = Fixture::new().await;
+    let sign_in = async |id| {
+        refusal(store.add_login(&login(id, "ada"), &user("ada"), Some("::1"), &entry()).await)
+    };
+    assert_eq!([sign_in("kept").await, sign_in("other").await], [None, None]);
+    store.put(&[consent("app", "ada"), login("bobs", "bob")]).await;
+    store.put(&[code("waiting", "ada")]).await;
+    assert!(store.is_known_address("ada@example.com", "::1").await.unwrap());
+    assert!(!store.is_known_address("bob@example.com", "::1").await.unwrap());
+
+    store.set_password("ada", "new", "kept", &entry()).await.unwrap();
+    assert_eq!(sign_in("in flight").await, GONE);
+    assert_eq!(store.live().await, ["app", "bobs", "kept"]);
+    assert_eq!(store.code(b"waiting").await.unwrap().unwrap().spent_at, Some(NOW));
+    assert!(!store.is_known_address("ada@example.com", "::1").await.unwrap());
+    assert_eq!(refusal(store.set_password("nobody", "new", "", &entry()).await), GONE);
+}
+
+#[tokio::test]
+async fn a_user_without_a_password_can_sign_in() {
+    let store = Fixture::new().await;
+    let cy = User { password_hash: None, ..user("cy") };
+    store.add_user(&cy, None, &entry()).await.unwrap();
+    assert_eq!(refusal(store.add_login(&login("a", "cy"), &cy, None, &entry()).await), None);
+}
+
+#[tokio::test]
+async fn enabling_a_user_does_not_revive_what_disabling_revoked() {
+    let store = Fixture::with_organization(Role::Admin).await;
+    store.put(&[service_account("ci")]).await;
+    store.put(&[key("own", "bob"), organization_key("ci's", "bob", Some("ci"))]).await;
+    store.put(&[login("login", "bob"), consent("app", "bob"), login("ada's", "ada")]).await;
+    store.put(&[invitation("cy", "bob")]).await;
+
+    store.disable_user("bob", &entry()).await.unwrap();
+    assert_eq!(refusal(store.add_key(&key("late", "bob"), 9, &entry()).await), GONE);
+    assert_eq!(refusal(store.add_code(&code("late", "bob"), 9, &entry()).await), GONE);
+    assert_eq!(refusal(store.disable_user("nobody", &entry()).await), GONE);
+    store.enable_user("bob", &entry()).await.unwrap();
+    assert_eq!(store.account("bob").await.unwrap().unwrap().user.disabled_at, None);
+    assert_eq!(store.live().await, ["ada's", "ci's"]);
+    assert!(store.invitations("acme", NOW).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn the_audit_trail_pages_without_gaps_and_shows_each_only_their_own() {
+    let store = Fixture::new().await;
+    let numbered = |n| AuditEntry { id: format!("{n:04}"), user_id: some("ada"), ..entry() };
+    store.put(&(0..1001).map(numbered).collect::<Vec<_>>()).await;
+    let acme = AuditEntry { at: NOW + 1, organization_id: some("acme"), ..entry() };
+    store.record(&acme).await.unwrap();
+
+    assert!(store.audit_of_user("ada", 2).await.unwrap() == [numbered(1000), numbered(999)]);
+    assert!(store.audit_of_user("bob", 2).await.unwrap().is_empty());
+    assert!(store.audit_of_organization("acme", 9).await.unwrap() == [acme.clone()]);
+    assert!(store.audit_after(0, "").await.unwrap().last() == Some(&numbered(999)));
+    assert!(store.audit_after(NOW, "0999").await.unwrap() == [numbered(1000), acme]);
+}

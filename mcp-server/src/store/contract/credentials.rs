@@ -1,0 +1,123 @@
+use super::*;
+
+#[tokio::test]
+async fn only_active_keys_count_towards_the_limit_and_none_drops_off_the_list() {
+    let store = Fixture::new().await;
+    let at = |id, created_at| Key { created_at, ..key(id, "ada") };
+    let expired = Key { expires_at: Some(NOW), ..at("expired", NOW - 1) };
+    store.put(&[at("oldest", 1), at("revoked", 2), expired, key("bob's", "bob")]).await;
+    assert_eq!(refusal(store.add_key(&key("new", "ada"), 2, &entry()).await), FULL);
+    store.revoke_key("revoked", &entry()).await.unwrap();
+    assert_eq!(refusal(store.revoke_key("revoked", &entry()).await), GONE);
+    store.add_key(&key("new", "ada"), 2, &entry()).await.unwrap();
+
+    let listed = store.keys(&KeyHolder::of("ada"), NOW, 3).await.unwrap();
+    assert_eq!(Vec::from_iter(listed.iter().map(|key| &key.id)), ["oldest", "expired", "new"]);
+    assert!(store.key(&KeyHolder::of("ada"), "new").await.unwrap() == Some(key("new", "ada")));
+    assert!(store.key(&KeyHolder::of("ada"), "bob's").await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_key_is_read_with_its_own_organization_and_all_its_minters() {
+    let store = Fixture::with_organization(Role::Member).await;
+    let admin = Member { organization_id: "abc".into(), ..member("bob", Role::Admin) };
+    store.add_organization(&organization("abc"), &admin, &entry()).await.unwrap();
+    store.put(&[organization_key("acme's", "bob", None), key("own", "bob")]).await;
+
+    let standing = store.key_standing(b"acme's").await.unwrap().unwrap();
+    assert!(standing.key == organization_key("acme's", "bob", None));
+    assert!(standing.organization == Some(organization("acme")));
+    let in_acme = (member("bob", Role::Member), organization("acme"));
+    assert!(standing.minter.memberships == [(admin, organization("abc")), in_acme]);
+    assert!(store.key_standing(b"own").await.unwrap().unwrap().organization.is_none());
+    assert!(store.key_standing(b"unknown").await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn a_stale_or_revoked_grant_does_not_rotate() {
+    let store = Fixture::new().await;
+    let ended = Grant { expires_at: NOW, ..login("ended", "ada") };
+    store.put(&[login("a", "ada"), login("b", "ada"), ended]).await;
+    let rotated = Grant {
+        generation: 1,
+        retirements: vec![7],
+        last_used_at: NOW + 1,
+        expires_at: NOW + 2,
+        ..login("b", "ada")
+    };
+    store.rotate_grant(&rotated, 0).await.unwrap();
+    assert_eq!(refusal(store.rotate_grant(&rotated, 0).await), GONE);
+    let (grant, account) = store.grant("b").await.unwrap().unwrap();
+    assert!(grant == rotated && account.unwrap().user == user("ada"));
+    assert!(store.grants("ada", NOW).await.unwrap() == [grant, login("a", "ada")]);
+
+    store.revoke_grant("b", &entry()).await.unwrap();
+    assert_eq!(refusal(store.revoke_grant("b", &entry()).await), GONE);
+    assert_eq!(refusal(store.rotate_grant(&rotated, 1).await), GONE);
+    assert!(store.grants("ada", NOW).await.unwrap() == [login("a", "ada")]);
+}
+
+#[tokio::test]
+async fn a_code_that_cannot_be_honoured_is_not_spent() {
+    let store = Fixture::new().await;
+    let first = code("first", "ada");
+    store.add_code(&first, 1, &entry()).await.unwrap();
+    assert_eq!(refusal(store.add_code(&first, 9, &entry()).await), TAKEN);
+    assert_eq!(refusal(store.add_code(&code("second", "ada"), 1, &entry()).await), FULL);
+
+    store.put(&[organization("acme")]).await;
+    let outsider = Grant { organization_id: some("acme"), ..consent("a", "ada") };
+    assert_eq!(refusal(store.spend_code(&first, &outsider).await), GONE);
+    let orphan = Code { client_id: "removed".into(), ..first.clone() };
+    assert_eq!(refusal(store.spend_code(&orphan, &consent("a", "ada")).await), GONE);
+    assert!(store.code(b"first").await.unwrap() == Some(first.clone()));
+
+    store.spend_code(&first, &consent("a", "ada")).await.unwrap();
+    let spent = Code { spent_at: Some(NOW), grant_id: some("a"), ..first };
+    assert!(store.code(b"first").await.unwrap() == Some(spent));
+    assert_eq!(store.client("app").await.unwrap().unwrap().confirmed_at, Some(NOW));
+}
+
+#[tokio::test]
+async fn a_new_copy_of_a_document_does_not_unconfirm_its_client() {
+    let store = Fixture::new().await;
+    let confirmed = Client { confirmed_at: Some(1), ..client("doc") };
+    store.add_client(&confirmed, &entry()).await.unwrap();
+    assert_eq!(refusal(store.add_client(&confirmed, &entry()).await), TAKEN);
+    let fetched =
+        Client { metadata: "[]".into(), etag: some("e"), fresh_until: Some(2), ..client("doc") };
+    store.put_client(&fetched).await.unwrap();
+    store.put_client(&client("new")).await.unwrap();
+    assert!(store.client("new").await.unwrap() == Some(client("new")));
+    let kept = Client { confirmed_at: Some(1), ..fetched };
+    assert!(store.confirmed_clients().await.unwrap() == [kept]);
+}
+
+#[tokio::test]
+async fn a_removed_client_keeps_no_grant_and_gets_none() {
+    let store = Fixture::new().await;
+    let own = |id| Grant { kind: GrantKind::Client, user_id: None, ..consent(id, "") };
+    store.add_client_grant(&own("own"), &entry()).await.unwrap();
+    assert!(store.grant("own").await.unwrap() == Some((own("own"), None)));
+    store.put(&[consent("consent", "ada"), login("login", "ada")]).await;
+
+    store.remove_client("app", &entry()).await.unwrap();
+    assert_eq!(refusal(store.remove_client("app", &entry()).await), GONE);
+    assert_eq!(refusal(store.add_client_grant(&own("late"), &entry()).await), GONE);
+    assert_eq!(store.live().await, ["login"]);
+}
+
+#[tokio::test]
+async fn signing_keys_are_withdrawn_only_on_request_and_their_life_never_shortens() {
+    let store = Fixture::new().await;
+    let add = async |generation, alone| {
+        refusal(store.add_signing_key(&signing_key(generation, 0), alone, &entry()).await)
+    };
+    assert_eq!([add(1, false).await, add(2, false).await, add(2, true).await], [None, None, TAKEN]);
+    store.extend_signing_key(2, DAY).await.unwrap();
+    store.extend_signing_key(2, MINUTE).await.unwrap();
+    let extended = SigningKey { signs_for: DAY, ..signing_key(2, 0) };
+    assert!(store.signing_keys().await.unwrap() == [signing_key(1, 0), extended]);
+    assert_eq!(add(3, true).await, None);
+    assert!(store.signing_keys().await.unwrap() == [signing_key(3, 0)]);
+}

@@ -1,0 +1,122 @@
+//! Writes that arrive together, through two stores on one database.
+
+use futures_util::future::join_all;
+
+use super::*;
+
+/// How many of 50 writes were made. Each of the others must have been refused for `reason`.
+async fn race(
+    store: &Fixture,
+    reason: Option<Unmet>,
+    write: impl AsyncFn(&Store, &str) -> Result<(), StoreError>,
+) -> usize {
+    let nodes = [&store.store, &store.replica().await];
+    let attempt = async |n: usize| refusal(write(nodes[n % 2], &n.to_string()).await);
+    let outcomes = join_all((0..50).map(attempt)).await;
+    assert!(outcomes.iter().all(|it| it.is_none() || *it == reason), "{outcomes:?}");
+    outcomes.iter().filter(|it| it.is_none()).count()
+}
+
+#[tokio::test]
+async fn what_works_once_does_not_work_twice() {
+    let store = Fixture::with_organization(Role::Member).await;
+    store.put(&[code("code", "ada")]).await;
+    store.put(&[invitation("cy", "ada")]).await;
+    let spend = async |node: &Store, id: &str| {
+        node.spend_code(&code("code", "ada"), &consent(id, "ada")).await
+    };
+    assert_eq!(race(&store, TAKEN, spend).await, 1);
+    let [grant] = store.live().await.try_into().unwrap();
+
+    let rotated = Grant { generation: 1, ..consent(&grant, "ada") };
+    assert_eq!(race(&store, GONE, async |node, _| node.rotate_grant(&rotated, 0).await).await, 1);
+    assert_eq!(
+        race(&store, TAKEN, async |node, _| node.use_once("jti".into(), NOW).await).await,
+        1
+    );
+    let join = async |node: &Store, id: &str| {
+        node.accept_invitation("cy", Some(&user(id)), &member(id, Role::Member), &entry()).await
+    };
+    assert_eq!(race(&store, GONE, join).await, 1);
+    let own = async |node: &Store, id: &str| {
+        node.add_user(&User { is_owner: true, ..user(&format!("owner{id}")) }, None, &entry()).await
+    };
+    assert_eq!(race(&store, TAKEN, own).await, 1);
+}
+
+#[tokio::test]
+async fn no_limit_is_overshot() {
+    let store = Fixture::with_organization(Role::Admin).await;
+    let own = async |node: &Store, id: &str| node.add_key(&key(id, "ada"), 3, &entry()).await;
+    assert_eq!(race(&store, FULL, own).await, 3);
+    let shared = async |node: &Store, id: &str| {
+        let minter = if id.ends_with(['0', '3', '4', '7']) { "ada" } else { "bob" };
+        node.add_key(&organization_key(&format!("acme{id}"), minter, None), 3, &entry()).await
+    };
+    assert_eq!(race(&store, FULL, shared).await, 3);
+    let codes = async |node: &Store, id: &str| node.add_code(&code(id, "ada"), 3, &entry()).await;
+    assert_eq!(race(&store, FULL, codes).await, 3);
+    let invite = async |node: &Store, id: &str| {
+        node.add_invitation(&invitation(id, "ada"), 3, &entry()).await
+    };
+    assert_eq!(race(&store, FULL, invite).await, 3);
+    let accounts = async |node: &Store, id: &str| {
+        node.add_service_account(&service_account(id), 3, &entry()).await
+    };
+    assert_eq!(race(&store, FULL, accounts).await, 3);
+}
+
+#[tokio::test]
+async fn no_count_is_lost() {
+    let store = Fixture::new().await;
+    race(&store, None, async |node, _| node.count("a", 2, NOW, MINUTE).await.map(drop)).await;
+    assert_eq!(store.count("a", 1, NOW + 1, MINUTE).await.unwrap(), (101, NOW + MINUTE));
+    assert_eq!(store.count("a", 1, NOW + MINUTE, MINUTE).await.unwrap(), (1, NOW + 2 * MINUTE));
+}
+
+#[tokio::test]
+async fn two_admins_cannot_both_step_down() {
+    let store = Fixture::with_organization(Role::Admin).await;
+    let (other, entry) = (store.replica().await, entry());
+    for _ in 0..10 {
+        let (ada, bob) = tokio::join!(
+            store.set_role("acme", "ada", Role::Member, &entry),
+            other.remove_member("acme", "bob", &entry)
+        );
+        assert_eq!(refusal(ada).xor(refusal(bob)), LAST_ADMIN);
+        for id in ["ada", "bob"] {
+            store.put_member(&member(id, Role::Admin), &entry).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn nothing_issued_while_access_ends_survives_it() {
+    for ending in ["disable", "remove", "password", "client"] {
+        let store = Fixture::with_organization(Role::Member).await;
+        store.put(&Vec::from_iter((0..50).map(|n| code(&n.to_string(), "bob")))).await;
+        let write = async |node: &Store, id: &str| match (ending, id) {
+            ("disable", "9") => node.disable_user("bob", &entry()).await,
+            ("remove", "9") => node.remove_member("acme", "bob", &entry()).await,
+            ("password", "9") => node.set_password("bob", "new", "", &entry()).await,
+            ("client", "9") => node.remove_client("app", &entry()).await,
+            ("password", _) => {
+                node.add_login(&login(id, "bob"), &user("bob"), None, &entry()).await
+            }
+            ("client", _) => node.spend_code(&code(id, "bob"), &consent(id, "bob")).await,
+            _ => node.add_key(&organization_key(id, "bob", None), 99, &entry()).await,
+        };
+        assert!(race(&store, GONE, write).await > 0);
+        assert_eq!(store.live().await, [""; 0], "{ending}");
+    }
+}
+
+#[tokio::test]
+async fn stores_that_open_together_migrate_once() {
+    let directory = TempDir::new().unwrap();
+    let location = new_location(&directory).await;
+    for store in join_all((0..8).map(|_| Store::open(&location))).await {
+        let versions = store.unwrap().all::<i64>(sql!("SELECT version FROM migrations")).await;
+        assert_eq!(versions.unwrap(), Vec::from_iter(1..=schema::LATEST));
+    }
+}

@@ -1,0 +1,164 @@
+//! Plain rows, for tests to vary.
+
+use super::*;
+
+pub(super) const NOW: Millis = 20_000 * DAY;
+
+pub(super) fn some(text: &str) -> Option<String> {
+    Some(text.to_owned())
+}
+
+pub(super) fn entry() -> AuditEntry {
+    AuditEntry {
+        id: crate::crypto::new_id("evt").unwrap(),
+        at: NOW,
+        event: "tested".into(),
+        user_id: None,
+        organization_id: None,
+        target: "target".into(),
+        detail: "detail".into(),
+        address: None,
+    }
+}
+
+pub(super) fn user(id: &str) -> User {
+    User {
+        id: id.into(),
+        email: Some(format!("{id}@example.com")),
+        email_trusted: false,
+        name: format!("{id} O'Zoë; --"),
+        password_hash: some("hash"),
+        external_id: None,
+        is_owner: false,
+        created_at: NOW,
+        disabled_at: None,
+    }
+}
+
+pub(super) fn identity(subject: &str, user_id: &str) -> Identity {
+    Identity { issuer: "issuer".into(), subject: subject.into(), user_id: user_id.into() }
+}
+
+pub(super) fn organization(id: &str) -> Organization {
+    Organization { id: id.into(), slug: id.into(), name: id.to_uppercase(), created_at: NOW }
+}
+
+pub(super) fn member(user_id: &str, role: Role) -> Member {
+    Member { user_id: user_id.into(), organization_id: "acme".into(), role, joined_at: NOW }
+}
+
+pub(super) fn invitation(id: &str, invited_by: &str) -> Invitation {
+    Invitation {
+        id: id.into(),
+        hash: id.into(),
+        organization_id: "acme".into(),
+        email: format!("{id}@example.com"),
+        email_trusted: true,
+        role: Role::Member,
+        invited_by: invited_by.into(),
+        expires_at: NOW + DAY,
+    }
+}
+
+pub(super) fn service_account(id: &str) -> ServiceAccount {
+    ServiceAccount {
+        id: id.into(),
+        organization_id: "acme".into(),
+        name: id.into(),
+        description: "description".into(),
+        created_at: NOW,
+        deleted_at: None,
+    }
+}
+
+pub(super) fn key(id: &str, user_id: &str) -> Key {
+    Key {
+        id: id.into(),
+        hash: id.into(),
+        kind: KeyKind::User,
+        holder: user_id.into(),
+        name: "name".into(),
+        description: "description".into(),
+        key_prefix: "oag_0".into(),
+        user_id: user_id.into(),
+        agent_id: None,
+        organization_id: None,
+        service_account_id: None,
+        scope: None,
+        rate_limit: None,
+        created_at: NOW,
+        expires_at: None,
+        last_used_at: None,
+        revoked_at: None,
+    }
+}
+
+pub(super) fn organization_key(id: &str, user_id: &str, service_account: Option<&str>) -> Key {
+    Key {
+        kind: KeyKind::Organization,
+        holder: "acme".into(),
+        organization_id: some("acme"),
+        service_account_id: service_account.map(str::to_owned),
+        scope: Some(KeyScope::ReadWrite),
+        ..key(id, user_id)
+    }
+}
+
+pub(super) fn client(id: &str) -> Client {
+    Client {
+        id: id.into(),
+        origin: ClientOrigin::Dynamic,
+        metadata: "{}".into(),
+        secret_hash: None,
+        etag: None,
+        fresh_until: None,
+        updated_at: NOW,
+        confirmed_at: None,
+    }
+}
+
+pub(super) fn login(id: &str, user_id: &str) -> Grant {
+    Grant {
+        id: id.into(),
+        kind: GrantKind::Login,
+        user_id: some(user_id),
+        label: "label".into(),
+        client_id: None,
+        confidential: false,
+        agent_id: None,
+        organization_id: None,
+        resource: "resource".into(),
+        scope: "scope".into(),
+        salt: vec![0, 255, b'\\'],
+        generation: 0,
+        retirements: Vec::new(),
+        created_at: NOW,
+        last_used_at: NOW,
+        expires_at: NOW + DAY,
+        revoked_at: None,
+    }
+}
+
+pub(super) fn consent(id: &str, user_id: &str) -> Grant {
+    Grant { kind: GrantKind::Consent, client_id: some("app"), ..login(id, user_id) }
+}
+
+pub(super) fn code(name: &str, user_id: &str) -> Code {
+    Code {
+        hash: name.into(),
+        user_id: user_id.into(),
+        client_id: "app".into(),
+        redirect_uri: "app:/callback".into(),
+        challenge: name.into(),
+        agent_id: "notes".into(),
+        resource: "resource".into(),
+        scope: "scope".into(),
+        expires_at: NOW + MINUTE,
+        spent_at: None,
+        grant_id: None,
+    }
+}
+
+pub(super) fn signing_key(generation: i64, active_from: Millis) -> SigningKey {
+    SigningKey { generation, sealed: vec![1, 0], active_from, signs_for: HOUR }
+}
