@@ -1,22 +1,33 @@
 //! PostgreSQL, through sqlx's pool. A batch is one `READ COMMITTED` transaction.
 
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
+use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions, PgRow, PgSslMode};
 use sqlx::{
     Column, ConnectOptions, Connection, Either, Executor, PgConnection, PgPool, Row as _, TypeInfo,
 };
+use tokio::time::timeout;
 
-use super::StoreError;
 use super::sql::{Row, Statement, Value};
+use super::{StoreError, Unmet};
 
 const CONNECTIONS: u32 = 16;
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bounds the wait for a server that has stopped answering without closing its sockets.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// The time-out frees the rows that a node held when it was lost, which TCP would take hours to do.
+const BEGIN: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s'";
+const DEADLOCK: &str = "40P01";
 
-pub(super) struct Postgres(PgPool);
+pub(super) struct Postgres {
+    pool: PgPool,
+    /// How many working connections the pool has handed out.
+    acquired: AtomicU64,
+}
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
@@ -37,47 +48,94 @@ impl Postgres {
             );
         }
         // The pool would retry and report only a time-out. One direct attempt gives the cause.
-        in_time(async { Ok(options.connect().await?.close().await?) }).await?;
+        let probe = async { options.connect().await?.close().await };
+        timeout(ANSWER_TIMEOUT, probe).await.map_err(|_| late())??;
         let pool =
             PgPoolOptions::new().max_connections(CONNECTIONS).acquire_timeout(ACQUIRE_TIMEOUT);
-        Ok(Self(pool.connect_lazy_with(options)))
+        Ok(Self { pool: pool.connect_lazy_with(options), acquired: AtomicU64::default() })
+    }
+
+    /// Gives up soon on a database that is down, but waits for one that is serving other callers.
+    async fn acquire(&self) -> Result<PoolConnection<sqlx::Postgres>, StoreError> {
+        let began = Instant::now();
+        loop {
+            let before = self.acquired.load(Relaxed);
+            match self.pool.acquire().await {
+                Ok(connection) => {
+                    self.acquired.fetch_add(1, Relaxed);
+                    return Ok(connection);
+                }
+                Err(sqlx::Error::PoolTimedOut)
+                    if self.acquired.load(Relaxed) != before
+                        && began.elapsed() < ANSWER_TIMEOUT => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
     }
 
     pub(super) async fn read(&self, statement: Statement) -> Result<Vec<Row>, StoreError> {
-        in_time(async { run(&mut *self.0.acquire().await?, statement).await }).await
+        self.write(vec![statement]).await
     }
 
-    pub(super) async fn write(&self, mut batch: Vec<Statement>) -> Result<Vec<Row>, StoreError> {
-        if batch.len() == 1
-            && let Some(only) = batch.pop()
-        {
-            return self.read(only).await;
+    pub(super) async fn write(&self, batch: Vec<Statement>) -> Result<Vec<Row>, StoreError> {
+        let mut connection = self.acquire().await?;
+        // The pool waits without limit for a connection that is given back in mid-query. The work
+        // therefore outlives its caller, and a connection that has gone silent is not given back.
+        let work = tokio::spawn(async move {
+            let answer = timeout(ANSWER_TIMEOUT, commit(&mut connection, &batch)).await;
+            answer.unwrap_or_else(|_| {
+                drop(connection.detach());
+                Err(late())
+            })
+        });
+        work.await.map_err(|error| StoreError::Unavailable(error.to_string()))?
+    }
+}
+
+fn late() -> StoreError {
+    StoreError::Unavailable("PostgreSQL did not answer in time".to_owned())
+}
+
+/// PostgreSQL settles a deadlock by undoing one batch whole, so that one is safe to run again.
+async fn commit(
+    connection: &mut PgConnection,
+    batch: &[Statement],
+) -> Result<Vec<Row>, StoreError> {
+    loop {
+        match attempt(connection, batch).await {
+            Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some(DEADLOCK) => {}
+            outcome => return outcome?.map_err(StoreError::Unmet),
         }
-        in_time(async {
-            let mut transaction = self.0.begin().await?;
-            let mut rows = Vec::new();
-            for statement in batch {
-                rows = run(&mut transaction, statement).await?;
-            }
-            transaction.commit().await?;
-            Ok(rows)
-        })
-        .await
     }
 }
 
-async fn in_time<T>(work: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
-    let late = |_| StoreError::Unavailable("PostgreSQL did not answer in time".to_owned());
-    tokio::time::timeout(ANSWER_TIMEOUT, work).await.map_err(late)?
+type Attempt = Result<Result<Vec<Row>, Unmet>, sqlx::Error>;
+
+async fn attempt(connection: &mut PgConnection, batch: &[Statement]) -> Attempt {
+    if let [only] = batch {
+        return run(connection, only).await;
+    }
+    let mut transaction = connection.begin_with(BEGIN).await?;
+    let mut rows = Vec::new();
+    for statement in batch {
+        match run(&mut transaction, statement).await? {
+            Ok(returned) => rows = returned,
+            unmet => return Ok(unmet),
+        }
+    }
+    transaction.commit().await?;
+    Ok(Ok(rows))
 }
 
-async fn run(connection: &mut PgConnection, statement: Statement) -> Result<Vec<Row>, StoreError> {
-    let query =
-        statement.params.into_iter().fold(sqlx::query(statement.sql), |query, value| match value {
+async fn run(connection: &mut PgConnection, statement: &Statement) -> Attempt {
+    let mut query = sqlx::query(statement.sql);
+    for value in &statement.params {
+        query = match value {
             Value::Int(int) => query.bind(int),
             Value::Text(text) => query.bind(text),
             Value::Blob(blob) => query.bind(blob),
-        });
+        };
+    }
     let (mut rows, mut changed) = (Vec::new(), 0);
     let mut results = connection.fetch_many(query);
     while let Some(result) = results.try_next().await? {
@@ -86,10 +144,10 @@ async fn run(connection: &mut PgConnection, statement: Statement) -> Result<Vec<
             Either::Right(row) => rows.push(cells(&row)?),
         }
     }
-    match statement.required {
-        Some(unmet) if changed == 0 && rows.is_empty() => Err(StoreError::Unmet(unmet)),
+    Ok(match statement.required {
+        Some(unmet) if changed == 0 && rows.is_empty() => Err(unmet),
         _ => Ok(rows),
-    }
+    })
 }
 
 fn cells(row: &PgRow) -> Result<Row, sqlx::Error> {

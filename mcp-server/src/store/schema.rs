@@ -30,7 +30,7 @@ impl Store {
                 version
             );
             let steps =
-                script.split(";\n").filter(|step| !step.trim().is_empty()).map(|step| sql!(@ step));
+                script.split(';').filter(|step| !step.trim().is_empty()).map(|step| sql!(@ step));
             match self.alone([claim.or(Unmet::Taken)].into_iter().chain(steps).collect()).await {
                 // Taken: a node that started with this one has applied it.
                 Ok(()) | Err(StoreError::Unmet(Unmet::Taken)) => {}

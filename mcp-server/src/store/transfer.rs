@@ -48,7 +48,8 @@ impl Store {
         }
         let failed = || Error::io(format!("write {}", to.display()));
         let to = std::path::absolute(to).map_err(failed())?;
-        let draft = tempfile::NamedTempFile::new_in(to.parent().unwrap_or(&to)).map_err(failed())?;
+        let directory = to.parent().unwrap_or(&to);
+        let draft = tempfile::NamedTempFile::new_in(directory).map_err(failed())?;
         let name = draft
             .path()
             .to_str()
@@ -56,6 +57,8 @@ impl Store {
         self.all::<i64>(sql!("VACUUM INTO $1", name)).await?;
         draft.as_file().sync_all().map_err(failed())?;
         draft.persist_noclobber(&to).map_err(|lost| failed()(lost.error))?;
+        #[cfg(unix)]
+        std::fs::File::open(directory).and_then(|it| it.sync_all()).map_err(failed())?;
         Ok(())
     }
 

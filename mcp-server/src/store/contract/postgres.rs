@@ -95,3 +95,15 @@ async fn a_deadlock_fails_neither_write() {
     let (one, other) = tokio::join!(write("ada", "bob"), write("bob", "ada"));
     assert_eq!([refusal(one), refusal(other)], [None, None]);
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: scripts/test-postgres"]
+async fn a_busy_database_is_not_taken_for_one_that_is_down() {
+    let store = Fixture::new().await;
+    // Four rounds of the pool, so the last callers wait for three seconds.
+    for answer in
+        join_all((0..64).map(|_| store.one::<i64>(sql!("SELECT 1 FROM pg_sleep(1)")))).await
+    {
+        assert_eq!(answer.unwrap(), Some(1));
+    }
+}
