@@ -47,8 +47,8 @@ pub(crate) struct Tokens {
     pub(crate) secret: SecretKey,
     /// Oldest first.
     ring: RwLock<Vec<Arc<Generation>>>,
-    /// When an unknown key id last made us look for new keys.
-    looked_at: tokio::sync::Mutex<Millis>,
+    /// When an unknown key id last made us look for new keys, and why that failed if it did.
+    looked_at: tokio::sync::Mutex<(Millis, Option<StoreError>)>,
 }
 
 /// The longest life of anything that this node signs.
@@ -243,13 +243,13 @@ impl Tokens {
         if let Some(generation) = find() {
             return Ok(generation);
         }
-        let mut looked_at = self.looked_at.lock().await;
+        let (looked_at, failure) = &mut *self.looked_at.lock().await;
         if (core.now() - *looked_at).abs() >= SECOND {
-            let reloaded = self.reload(core).await;
+            *failure = self.reload(core).await.err();
             *looked_at = core.now();
-            reloaded?;
         }
-        find().ok_or(Fault::Dead("the token was not signed by this server"))
+        let foreign = Fault::Dead("the token was not signed by this server");
+        find().ok_or_else(|| failure.clone().map_or(foreign, Fault::from))
     }
 }
 
