@@ -6,6 +6,7 @@ pub(crate) mod audit;
 pub(crate) mod clients;
 pub(crate) mod codes;
 pub(crate) mod grants;
+mod hashing;
 pub(crate) mod invitations;
 pub(crate) mod keys;
 pub(crate) mod limiter;
