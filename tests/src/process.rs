@@ -7,10 +7,11 @@ use tokio::process::{Child, Command};
 
 use crate::{ADA, PASSWORD, Send, Site};
 
-/// The command, with none of the caller's `KEYWARD_*` variables.
+/// The command, with none of the caller's `KEYWARD_*` variables. `KEYWARD_BIN` names another build.
 pub fn keyward() -> Command {
     let test = std::env::current_exe().unwrap();
-    let mut command = Command::new(test.ancestors().nth(2).unwrap().join("keyward-under-test"));
+    let built = test.ancestors().nth(2).unwrap().join("keyward-under-test");
+    let mut command = Command::new(std::env::var_os("KEYWARD_BIN").map_or(built, Into::into));
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("KEYWARD_")) {
         command.env_remove(name);
     }
