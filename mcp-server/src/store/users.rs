@@ -30,6 +30,7 @@ record! {
     }
 }
 
+#[cfg(feature = "cli")]
 record! {
     /// An address from which a person has given the right password.
     KnownAddress in "known_addresses" {
