@@ -9,6 +9,9 @@ mod config;
 mod crypto;
 mod error;
 mod files;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 mod gateway;
 mod guard;
 mod oauth;

@@ -16,6 +16,9 @@ mod client;
 mod clock;
 #[cfg(feature = "client")]
 mod error;
+#[cfg(all(fuzzing, feature = "client"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(feature = "mcp")]
 pub mod mcp;
 #[cfg(feature = "client")]

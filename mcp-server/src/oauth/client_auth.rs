@@ -49,7 +49,7 @@ pub(super) struct Authenticated {
 }
 
 /// RFC 6749 §2.3.1. Another scheme is ignored: clients attach a stale `Bearer` to every request.
-fn basic(headers: &HeaderMap) -> Result<Option<(String, String)>, OAuthError> {
+pub(super) fn basic(headers: &HeaderMap) -> Result<Option<(String, String)>, OAuthError> {
     let header = web::header_text(headers, header::AUTHORIZATION)
         .and_then(|value| value.trim().split_once(' '));
     let Some((_, encoded)) = header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))

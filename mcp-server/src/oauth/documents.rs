@@ -193,7 +193,7 @@ fn validate(id: &str, answer: &Answer) -> Result<Metadata, NoCopy> {
 }
 
 /// RFC 9111 §4.2, for at most a day.
-fn freshness(headers: &HeaderMap, now: Millis) -> Millis {
+pub(super) fn freshness(headers: &HeaderMap, now: Millis) -> Millis {
     let lines =
         headers.get_all(header::CACHE_CONTROL).into_iter().filter_map(|line| line.to_str().ok());
     let directives: Vec<String> = lines

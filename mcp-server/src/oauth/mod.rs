@@ -6,6 +6,8 @@ mod client_credentials;
 mod code_grant;
 mod documents;
 mod error;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod introspect;
 pub(crate) mod metadata;
 mod refresh_grant;

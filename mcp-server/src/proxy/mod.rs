@@ -6,6 +6,8 @@
 mod card;
 mod error;
 mod fence;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod headers;
 pub(crate) mod path;
 mod pool;

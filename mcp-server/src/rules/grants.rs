@@ -50,12 +50,19 @@ pub(super) fn blank(
 /// The refresh token, or session cookie, of one generation. It is derived rather than stored, so
 /// that the current one can be given again and the database holds nothing that works without the
 /// secret key.
-fn derive(secret: &SecretKey, grant: &Grant, generation: i64) -> String {
+pub(super) fn derive(secret: &SecretKey, grant: &Grant, generation: i64) -> String {
     let tag = secret.tag("grant", &[grant.id.as_bytes(), &grant.salt, &generation.to_be_bytes()]);
     format!(
         "{TOKEN_PREFIX}{}_{generation}_{tag}",
         grant.id.trim_start_matches(ID_PREFIX).trim_start_matches('_')
     )
+}
+
+/// The grant and the generation that a token claims to be of.
+pub(super) fn named_by(token: &str) -> Option<(String, i64)> {
+    let mut parts = token.strip_prefix(TOKEN_PREFIX)?.splitn(3, '_');
+    let id = parts.next().filter(|id| id.len() == 32)?;
+    Some((format!("{ID_PREFIX}_{id}"), parts.next()?.parse().ok()?))
 }
 
 pub(crate) fn current_token(tokens: &Tokens, grant: &Grant) -> String {
@@ -76,11 +83,8 @@ pub(crate) struct Presented {
 impl Presented {
     pub(crate) async fn find(core: &Core, tokens: &Tokens, token: &str) -> Result<Self, Fault> {
         const UNKNOWN: Fault = Fault::Dead("the refresh token is not one of this server's");
-        let mut parts = token.strip_prefix(TOKEN_PREFIX).ok_or(UNKNOWN)?.splitn(3, '_');
-        let id = parts.next().filter(|id| id.len() == 32).ok_or(UNKNOWN)?;
-        let generation = parts.next().and_then(|number| number.parse().ok()).ok_or(UNKNOWN)?;
-        let (grant, account) =
-            core.store.grant(&format!("{ID_PREFIX}_{id}")).await?.ok_or(UNKNOWN)?;
+        let (id, generation) = named_by(token).ok_or(UNKNOWN)?;
+        let (grant, account) = core.store.grant(&id).await?.ok_or(UNKNOWN)?;
         if !crypto::same(token, derive(&tokens.secret, &grant, generation)) {
             return Err(UNKNOWN);
         }

@@ -5,6 +5,8 @@ pub(crate) mod agents;
 pub(crate) mod audit;
 pub(crate) mod clients;
 pub(crate) mod codes;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 pub(crate) mod grants;
 mod hashing;
 pub(crate) mod invitations;

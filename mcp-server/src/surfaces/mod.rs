@@ -6,7 +6,7 @@ mod echo_a2a;
 pub(crate) mod echo_mcp;
 pub(crate) mod mcp;
 mod sessions;
-mod tool_scopes;
+pub(crate) mod tool_scopes;
 
 use std::convert::Infallible;
 use std::sync::Arc;

@@ -9,6 +9,8 @@ mod call;
 mod child;
 mod envelope;
 mod heartbeat;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod inbox;
 mod launcher;
 mod message;

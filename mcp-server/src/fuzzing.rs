@@ -1,0 +1,149 @@
+//! The targets of `fuzz/`. Each feeds its input to several parsers, and asserts what must hold of
+//! their answers. Where a parser takes several values, they are the input's lines.
+
+use std::sync::LazyLock;
+
+use axum::extract::FromRequest;
+use futures_util::FutureExt;
+use http::HeaderValue;
+use serde_json::Value;
+use url::Url;
+
+use crate::config::{Config, Sites};
+use crate::rules::agents::{Agents, Target};
+use crate::rules::clients::Metadata;
+use crate::rules::redirects::{self, Destination};
+use crate::store::{ClientOrigin, Location};
+use crate::surfaces::{api, tool_scopes};
+use crate::web::params::Params;
+use crate::{guard, oauth, proxy, rules, text};
+
+/// The first `N` lines, or empty ones.
+pub(crate) fn lines<const N: usize>(text: &str) -> [&str; N] {
+    let mut lines = text.split('\n');
+    std::array::from_fn(|_| lines.next().unwrap_or_default())
+}
+
+/// Saved text, and the configuration file.
+pub fn config(data: &[u8]) {
+    let Ok(decoded) = text::decode(data) else { return assert!(Config::parse(data).is_err()) };
+    assert!(!decoded.contains('\r') && !decoded.starts_with('\u{feff}'));
+    let windows = format!("\u{feff}{}", decoded.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_eq!(text::decode(&utf16).as_ref(), Ok(&decoded));
+    assert!(!text::tame(&decoded, 50).contains(char::is_control));
+    if let Ok(email) = text::email(&decoded) {
+        assert_eq!(text::email(&email), Ok(email));
+    }
+    drop(Location::new(Some(&decoded), ".".as_ref()));
+
+    let Ok(config) = Config::parse(data) else { return };
+    assert!(!config.no_auth);
+    drop(rules::scopes::Scopes::new(&config));
+    let Ok(sites) = Sites::resolve(&config) else { return };
+    assert!(!sites.issuer().ends_with('/'));
+    let agents = Agents::new(&config, &sites);
+    for agent in agents.iter() {
+        for url in &agent.mcp_urls {
+            assert!(matches!(agents.target(url), Target::Agent(found, _) if found.id == agent.id));
+        }
+    }
+}
+
+/// Redirect URIs, resources, client ids and paths.
+pub fn urls(data: &[u8]) {
+    let Ok(text) = std::str::from_utf8(data) else { return };
+    let [first, second] = lines(text);
+    if redirects::matches(first, second) {
+        assert!(redirects::matches(second, first));
+        let ((a, destination), b) = (redirects::parse(first).unwrap(), Url::parse(second).unwrap());
+        assert_eq!((a.scheme(), a.host(), a.path()), (b.scheme(), b.host(), b.path()));
+        assert_eq!((a.query(), b.fragment(), b.username()), (b.query(), None, ""));
+        assert!(destination == Destination::Loopback || (a == b && a.scheme() != "http"));
+    } else {
+        assert!(!redirects::same(first, second));
+    }
+
+    static AGENTS: LazyLock<Agents> = LazyLock::new(|| {
+        let file = "public_url = 'https://example.com'\n\
+                    agents = [{ id = 'notes', mcp = 'http://127.0.0.1:1' }]";
+        let config = Config::parse(file.as_bytes()).unwrap();
+        Agents::new(&config, &Sites::resolve(&config).unwrap())
+    });
+    if let Target::Agent(..) = AGENTS.target(first) {
+        let url = Url::parse(first).unwrap();
+        assert_eq!(url.origin().ascii_serialization(), "https://example.com");
+        assert_eq!((url.path().trim_end_matches('/'), url.fragment()), ("/notes/mcp", None));
+    }
+
+    // If a standard parser finds an agent in a path that a request can carry, so must we.
+    if first.parse::<http::Uri>().is_ok_and(|uri| uri.path() == first && first.starts_with('/'))
+        && let Ok(named) = api::named_agent(first)
+    {
+        let url = Url::parse(&format!("http://upstream{first}")).unwrap();
+        if url.path().starts_with("/api/v1/agents/notes/") {
+            assert_eq!(named.as_deref(), Some("notes"));
+        }
+    }
+    oauth::fuzz::client_id(first);
+    proxy::fuzz::paths(first, second);
+}
+
+/// `Authorization`, the caching headers, and forms.
+pub fn headers(data: &[u8]) {
+    if let Ok(value) = HeaderValue::from_bytes(data)
+        && let Ok(credential) = guard::bearer(&value)
+    {
+        assert!(data.trim_ascii_start()[..6].eq_ignore_ascii_case(b"bearer"));
+        assert!(!credential.is_empty() && data.trim_ascii_end().ends_with(credential.as_bytes()));
+    }
+    let form = Params::from_request(http::Request::new(data.to_vec().into()), &());
+    for params in form.now_or_never().unwrap().into_iter().chain([Params::parse(data)]) {
+        if let Ok(value) = params.get("code") {
+            assert!(value != Some("") && params.all("code").all(|other| Some(other) == value));
+        }
+    }
+    let text = String::from_utf8_lossy(data);
+    let encoded =
+        url::form_urlencoded::Serializer::new(String::new()).append_pair("state", &text).finish();
+    assert_eq!(Params::parse(encoded.as_bytes()).get("state").unwrap().unwrap_or_default(), text);
+    drop(crate::outbound::foreign_jwt::peek(&text, "sub"));
+    oauth::fuzz::headers(&text);
+    proxy::fuzz::headers(&text);
+}
+
+/// JSON: tool calls, client metadata, agent cards and stdio messages.
+pub fn messages(data: &[u8]) {
+    let called = tool_scopes::called_tools(data);
+    proxy::fuzz::agent_card(data);
+    // A stdio child is asked for no tool but those whose scopes were checked.
+    let sent = proxy::fuzz::message(data).map(|line| tool_scopes::called_tools(&line));
+    if let (Ok(checked), Some(Ok(sent))) = (&called, sent) {
+        assert!(sent.is_subset(checked));
+    }
+    let Ok(json) = serde_json::from_slice::<Value>(data) else { return };
+    // No call that an ordinary parser sees may escape the scope check.
+    for message in json.as_array().map_or(std::slice::from_ref(&json), Vec::as_slice) {
+        if let (Ok(called), Some(name)) = (&called, message["params"]["name"].as_str())
+            && message["method"] == "tools/call"
+        {
+            let plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+            assert!(if plain { called.contains(name) } else { !called.is_empty() });
+        }
+    }
+    for origin in [ClientOrigin::Dynamic, ClientOrigin::Document] {
+        let Ok(metadata) = Metadata::read(&json, origin) else { continue };
+        assert!(metadata.agents.is_empty() && metadata.scope.is_empty());
+        assert!(!metadata.auth_methods.is_empty() && !metadata.redirect_uris.is_empty());
+        assert!(metadata.redirect_uris.iter().all(|uri| redirects::matches(uri, uri)));
+        let secret = metadata.auth_methods.iter().any(|method| method.uses_secret());
+        assert!(!secret || origin == ClientOrigin::Dynamic);
+        serde_json::from_str::<Metadata>(&serde_json::to_string(&metadata).unwrap()).unwrap();
+    }
+}
+
+/// Refresh tokens, and the record of their retirement.
+pub fn refresh(data: &[u8]) {
+    rules::fuzz::tokens(data);
+    rules::fuzz::retirements(data);
+}
