@@ -7,7 +7,8 @@
 mod audit;
 mod clients;
 mod codes;
-#[cfg(all(test, feature = "cli"))]
+#[cfg(test)]
+#[cfg(feature = "cli")]
 mod contract;
 mod grants;
 mod keys;
