@@ -8,9 +8,9 @@ mod adapter;
 mod call;
 mod child;
 mod envelope;
-mod heartbeat;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
+mod heartbeat;
 mod inbox;
 mod launcher;
 mod message;
