@@ -78,11 +78,11 @@ pub fn urls(data: &[u8]) {
 
     // If a standard parser finds an agent in a path that a request can carry, so must we.
     if first.parse::<http::Uri>().is_ok_and(|uri| uri.path() == first && first.starts_with('/'))
-        && let Ok(named) = api::named_agent(first)
+        && let Some(segments) = proxy::path::segments(first)
     {
         let url = Url::parse(&format!("http://upstream{first}")).unwrap();
         if url.path().starts_with("/api/v1/agents/notes/") {
-            assert_eq!(named.as_deref(), Some("notes"));
+            assert_eq!(api::named_agent(&segments), Some("notes"));
         }
     }
     oauth::fuzz::client_id(first);

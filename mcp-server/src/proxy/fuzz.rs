@@ -41,6 +41,8 @@ pub(crate) fn headers(text: &str) {
     }
     super::headers::screen_response(&mut response);
     assert!(!response.contains_key("set-cookie"));
+    let caching = response["cache-control"].to_str().unwrap();
+    assert!(caching.starts_with("private") && !caching.contains("public"));
     assert_eq!(response.get_all("content-security-policy").iter().count(), 1);
 }
 

@@ -25,6 +25,18 @@ async fn an_email_an_identity_and_the_ownership_belong_to_one_user() {
 }
 
 #[tokio::test]
+async fn changing_an_email_or_the_owner_leaves_one_of_each() {
+    let store = Fixture::new().await;
+    assert_eq!(refusal(store.set_email("ada", "bob@example.com", &entry()).await), TAKEN);
+    store.set_email("ada", "a@example.com", &entry()).await.unwrap();
+    assert!(store.account_by_email("a@example.com").await.unwrap().unwrap().user.email_trusted);
+    for (id, outcome) in [("ada", None), ("bob", None), ("nobody", GONE)] {
+        assert_eq!(refusal(store.set_owner(id, &entry()).await), outcome);
+    }
+    assert_eq!(store.texts("SELECT id FROM users WHERE is_owner = 1").await, ["bob"]);
+}
+
+#[tokio::test]
 async fn users_without_an_email_do_not_collide() {
     let store = Fixture::new().await;
     for id in ["cy", "di"] {
@@ -44,8 +56,7 @@ async fn a_second_identity_from_one_issuer_is_not_linked() {
     let store = Fixture::new().await;
     store.link_identity(&identity("1", "ada"), Some("outside"), &entry()).await.unwrap();
     assert_eq!(refusal(store.link_identity(&identity("2", "ada"), None, &entry()).await), TAKEN);
-    store.trust_email("ada", &entry()).await.unwrap();
-    let linked = User { external_id: some("outside"), email_trusted: true, ..user("ada") };
+    let linked = User { external_id: some("outside"), ..user("ada") };
     assert!(store.account_by_identity("issuer", "1").await.unwrap().unwrap().user == linked);
 }
 
@@ -65,7 +76,7 @@ async fn no_login_or_code_outlives_a_new_password() {
     assert_eq!(sign_in("in flight").await, GONE);
     assert_eq!(store.live().await, ["app", "bobs", "kept"]);
     assert_eq!(store.code(b"waiting").await.unwrap().unwrap().spent_at, Some(NOW));
-    assert!(!store.is_known_address("ada@example.com", "::1").await.unwrap());
+    assert_eq!(refusal(store.set_password("ada", "undone", "other", &entry()).await), GONE);
     assert_eq!(refusal(store.set_password("nobody", "new", "", &entry()).await), GONE);
 }
 

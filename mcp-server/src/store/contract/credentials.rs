@@ -121,3 +121,16 @@ async fn signing_keys_are_withdrawn_only_on_request_and_their_life_never_shorten
     assert_eq!(add(3, true).await, None);
     assert!(store.signing_keys().await.unwrap() == [signing_key(3, 0)]);
 }
+
+#[tokio::test]
+async fn nothing_made_with_a_forgotten_secret_key_survives_it() {
+    let store = Fixture::new().await;
+    store.put(&[signing_key(1, 0)]).await;
+    store.put(&[login("login", "ada")]).await;
+    store.put(&[code("code", "ada")]).await;
+    store.put(&[key("key", "ada")]).await;
+    store.forget_secret_key(&entry()).await.unwrap();
+    assert!(store.signing_keys().await.unwrap().is_empty());
+    assert_eq!(store.code(b"code").await.unwrap().unwrap().spent_at, Some(NOW));
+    assert_eq!(store.live().await, ["key"]);
+}

@@ -93,3 +93,14 @@ async fn a_deleted_service_account_frees_its_name_and_keeps_no_key() {
     assert_eq!(add(&twin, 1).await, None);
     assert!(store.service_accounts("acme").await.unwrap() == [twin]);
 }
+
+#[tokio::test]
+async fn an_admin_who_was_just_demoted_changes_nothing_but_may_leave() {
+    let store = Fixture::with_organization(Role::Member).await;
+    let by = |id| AuditEntry { user_id: some(id), organization_id: some("acme"), ..entry() };
+    let key = organization_key("key", "bob", None);
+    assert_eq!(refusal(store.add_key(&key, 9, &by("bob")).await), GONE);
+    assert_eq!(refusal(store.set_role("acme", "bob", Role::Admin, &by("bob")).await), GONE);
+    assert_eq!(refusal(store.add_invitation(&invitation("cy", "ada"), 9, &by("ada")).await), None);
+    assert_eq!(refusal(store.remove_member("acme", "bob", &by("bob")).await), None);
+}
