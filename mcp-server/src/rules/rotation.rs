@@ -36,7 +36,7 @@ pub(super) fn judge(
     grace: Millis,
 ) -> Verdict {
     let mut marks = decode(retirements);
-    let expired = marks.iter().rposition(|mark| now - mark.at >= grace);
+    let expired = marks.iter().rposition(|mark| now.saturating_sub(mark.at) >= grace);
     marks.drain(..expired.map_or(0, |last| last + 1));
     if presented < current {
         let in_grace = marks.first().is_some_and(|oldest| oldest.first <= presented);
