@@ -38,7 +38,11 @@ impl Site {
 
     /// A newly registered public client, about to ask for the MCP endpoint at `path`.
     pub async fn flow(&self, path: &str) -> Flow {
-        let metadata = json!({"client_name": "Test client", "redirect_uris": [CALLBACK], "token_endpoint_auth_method": "none"});
+        let metadata = json!({
+            "client_name": "Test client",
+            "redirect_uris": [CALLBACK],
+            "token_endpoint_auth_method": "none",
+        });
         Flow::new(self, &self.register(metadata).await.expect(201).field("client_id"))
             .set("resource", &format!("{}{path}", self.url))
     }

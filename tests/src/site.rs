@@ -121,7 +121,12 @@ impl Site {
             "io.modelcontextprotocol/clientInfo": {"name": "test", "version": "1"},
             "io.modelcontextprotocol/clientCapabilities": {},
         });
-        let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": name, "arguments": arguments, "_meta": meta}});
+        let call = json!({
+            "jsonrpc": "2.0",
+            "id": 1,
+            "method": "tools/call",
+            "params": {"name": name, "arguments": arguments, "_meta": meta},
+        });
         let request = self.mcp(path).header("mcp-protocol-version", "2026-07-28");
         request.header("mcp-method", "tools/call").header("mcp-name", name).body(call.to_string())
     }
@@ -132,7 +137,11 @@ impl Site {
 
     /// Opens a session in the protocol of 2025, and gives its id.
     pub async fn session(&self, token: &str, path: &str) -> String {
-        let params = json!({"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "test", "version": "1"}});
+        let params = json!({
+            "protocolVersion": "2025-11-25",
+            "capabilities": {},
+            "clientInfo": {"name": "test", "version": "1"},
+        });
         let initialize =
             json!({"jsonrpc": "2.0", "id": 0, "method": "initialize", "params": params});
         let id = self

@@ -144,7 +144,14 @@ fn list(clients: &[Registered], as_json: bool) -> Result<(), Error> {
         let view = |client: &Registered| {
             let Metadata { name, redirect_uris, agents, scope, .. } = &client.metadata;
             let origin = client.origin.as_str();
-            json!({"client_id": client.id, "name": name, "origin": origin, "redirect_uris": redirect_uris, "agents": agents, "scope": scope})
+            json!({
+                "client_id": client.id,
+                "name": name,
+                "origin": origin,
+                "redirect_uris": redirect_uris,
+                "agents": agents,
+                "scope": scope,
+            })
         };
         return say(clients.iter().map(view).collect::<Value>());
     }

@@ -209,6 +209,7 @@ fn hint(text: &str, offset: Option<usize>) -> &'static str {
             " (the line has curly quotes: use straight ones)"
         }
         line if line.contains('\u{a0}') => " (the line has a non-breaking space: use a plain one)",
+        line if line.starts_with("```") => " (the line is a Markdown fence: remove it)",
         line if line.contains(":\\") => " (put a Windows path in 'single quotes')",
         _ => "",
     }

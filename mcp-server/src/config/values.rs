@@ -102,7 +102,8 @@ parsed! {
             && !word.starts_with("eyJ")
             && !word.starts_with("kw");
         valid.then(|| text.to_owned()).ok_or_else(|| {
-            format!("{text:?} is not a key prefix: use up to 23 letters, digits or underscores, not starting with \"kw\", then \"_\"")
+            format!("{text:?} is not a key prefix: use up to 23 letters, digits or underscores, \
+                not starting with \"kw\", then \"_\"")
         })
     }
 }
@@ -113,7 +114,8 @@ parsed! {
         let valid = (1..=100).contains(&text.len())
             && text.bytes().all(|b| b.is_ascii_graphic() && !matches!(b, b'"' | b'\\' | b','));
         valid.then(|| text.to_owned()).ok_or_else(|| {
-            format!("{text:?} is not a scope name: use up to 100 ASCII characters with no space, comma, quote or backslash")
+            format!("{text:?} is not a scope name: use up to 100 ASCII characters with no space, \
+                comma, quote or backslash")
         })
     }
 }
@@ -182,8 +184,10 @@ parsed! {
     /// Where clients reach a surface: an origin, and perhaps a path prefix.
     PublicUrl(Url) = |text| secure_url(text).and_then(|url| {
         let plain = |b: u8| b.is_ascii_alphanumeric() || b"/-_.~".contains(&b);
-        if url.query().is_some() || !url.path().bytes().all(plain) || ["//", "/."].iter().any(|odd| url.path().contains(odd)) {
-            return Err("a public URL takes no query, and only letters, digits and -_.~ in its path, with no dot first".to_owned());
+        let odd = ["//", "/."].iter().any(|odd| url.path().contains(odd));
+        if url.query().is_some() || odd || !url.path().bytes().all(plain) {
+            return Err("a public URL takes no query, and only letters, digits and -_.~ in its \
+                path, with no dot first".to_owned());
         }
         Ok(url)
     })

@@ -47,9 +47,12 @@ fn page(uri: &Uri, items: impl ExactSizeIterator<Item = Value>) -> Answer {
     };
     let (limit, offset) = (number("limit", DEFAULT_PAGE)?.clamp(1, MAX_PAGE), number("offset", 0)?);
     let has_more = items.len() > offset.saturating_add(limit);
-    data(
-        json!({"items": items.skip(offset).take(limit).collect::<Value>(), "limit": limit, "offset": offset, "hasMore": has_more}),
-    )
+    data(json!({
+        "items": items.skip(offset).take(limit).collect::<Value>(),
+        "limit": limit,
+        "offset": offset,
+        "hasMore": has_more,
+    }))
 }
 
 fn selected(principal: &Principal) -> Result<&str, Fault> {

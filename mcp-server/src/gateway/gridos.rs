@@ -27,7 +27,13 @@ async fn mint(app: State, actor: Actor, fields: Fields) -> Answer {
     let (key, secret) =
         keys::mint(&app.core, &actor, &Collection::own(&actor), super::keys::requested(&fields)?)
             .await?;
-    let minted = json!({"id": key.id, "name": key.name, "key": secret, "prefix": key.key_prefix, "created_at": rfc3339(key.created_at)});
+    let minted = json!({
+        "id": key.id,
+        "name": key.name,
+        "key": secret,
+        "prefix": key.key_prefix,
+        "created_at": rfc3339(key.created_at),
+    });
     Ok(web::json(StatusCode::OK, &minted))
 }
 

@@ -19,7 +19,12 @@ use crate::web::{self, ClientAddress, Refusal, Request};
 fn session(app: &App, live: &Live) -> Answer {
     let (access_token, expires_in) = app.tokens().issue(&app.core, live, None)?;
     let refresh_token = grants::current_token(app.tokens(), &live.grant);
-    let answer = json!({"access_token": access_token, "token_type": "Bearer", "expires_in": expires_in, "refresh_token": refresh_token});
+    let answer = json!({
+        "access_token": access_token,
+        "token_type": "Bearer",
+        "expires_in": expires_in,
+        "refresh_token": refresh_token,
+    });
     Ok(web::json(StatusCode::OK, &answer))
 }
 
@@ -119,7 +124,12 @@ pub(super) async fn caller(principal: Principal) -> Answer {
 
 pub(super) async fn me(app: State, principal: Principal, Actor { account, .. }: Actor) -> Answer {
     let agents = app.core.agents.iter().filter(|agent| agent.admits(&account)).map(|agent| {
-        json!({"id": agent.id, "owned": agent.is_owned_by(&account), "mcp_url": agent.mcp_urls.first(), "a2a_url": agent.a2a_url})
+        json!({
+            "id": agent.id,
+            "owned": agent.is_owned_by(&account),
+            "mcp_url": agent.mcp_urls.first(),
+            "a2a_url": agent.a2a_url,
+        })
     });
     let mut me = principal.describe();
     me["agents"] = agents.collect();

@@ -57,9 +57,15 @@ pub(super) async fn list(actor: Actor) -> Answer {
 }
 
 pub(super) async fn members(app: State, actor: Actor, Segments(org): InOrganization) -> Answer {
-    let members = organizations::members(&app.core, &actor, &org).await?.into_iter().map(|(member, user)| {
-        json!({"user_id": user.id, "email": user.email, "role": member.role.as_str(), "joined_at": rfc3339(member.joined_at)})
-    });
+    let members =
+        organizations::members(&app.core, &actor, &org).await?.into_iter().map(|(member, user)| {
+            json!({
+                "user_id": user.id,
+                "email": user.email,
+                "role": member.role.as_str(),
+                "joined_at": rfc3339(member.joined_at),
+            })
+        });
     listing("members", members)
 }
 

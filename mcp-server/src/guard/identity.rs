@@ -77,7 +77,12 @@ impl Principal {
             (None, "external_id", self.external_id()),
         ];
         let issuer = verifier.core.sites.issuer();
-        let mut claims = json!({"iss": issuer, "aud": audience, "iat": now / SECOND, "exp": (now + ASSERTION_TTL) / SECOND});
+        let mut claims = json!({
+            "iss": issuer,
+            "aud": audience,
+            "iat": now / SECOND,
+            "exp": (now + ASSERTION_TTL) / SECOND,
+        });
         let mut headers = HeaderMap::new();
         for (header, claim, value) in facts {
             let Some(value) = value else { continue };

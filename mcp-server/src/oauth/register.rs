@@ -21,7 +21,8 @@ pub(super) async fn handle(
 ) -> Result<Response, OAuthError> {
     let core = &app.core;
     if !core.config.oauth.dynamic_registration {
-        let description = "dynamic registration is off here: use a metadata document, or ask the operator for a client id";
+        let description = "dynamic registration is off here: use a metadata document, or ask the \
+            operator for a client id";
         return Err(OAuthError(Refusal::new(StatusCode::FORBIDDEN, "access_denied", description)));
     }
     let bytes = body::read(request.into_body()).await?;

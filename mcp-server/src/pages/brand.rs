@@ -15,6 +15,11 @@ pub(crate) struct Brand {
 
 impl Brand {
     pub(crate) fn new(name: &str, logo: Option<&[u8]>) -> Result<Self, Error> {
+        if name.trim().is_empty() {
+            return Err(Error::Config(
+                "the product name is empty: give one, or leave it out".to_owned(),
+            ));
+        }
         let logo = logo.unwrap_or(include_bytes!("logo.svg"));
         let kind = match logo {
             _ if logo.len() > MAX_LOGO_BYTES => None,

@@ -30,7 +30,10 @@ fn start_again(refusal: Refusal) -> Problem {
         return refusal.into();
     }
     let advice = html! {
-        p { "Nothing was shared. Go back to the app and connect again. If this returns, remove this server from the app and add it again." }
+        p {
+            "Nothing was shared. Go back to the app and connect again. If this returns, remove \
+             this server from the app and add it again."
+        }
     };
     Problem::new(refusal, advice)
 }
@@ -91,7 +94,10 @@ fn way_back(core: &Core, to: &Addressed, refusal: &Refusal) -> Markup {
 fn send_back(visitor: &Visitor, to: &Addressed, refusal: Refusal) -> Shown {
     let core = &visitor.app.core;
     if destination(&to.redirect_uri).1 != Destination::Loopback && !to.client.confirmed {
-        let advice = html! { p { "The app sent a request that this server cannot accept. Nothing was shared." } (way_back(core, to, &refusal)) };
+        let advice = html! {
+            p { "The app sent a request that this server cannot accept. Nothing was shared." }
+            (way_back(core, to, &refusal))
+        };
         return Err(Problem::new(refusal, advice));
     }
     let url = authorize::answer_url(core, &to.redirect_uri, to.state.as_deref(), Err(&refusal));
@@ -160,7 +166,8 @@ fn page(
             @if kind != Destination::Web {
                 p.note.warn {
                     strong { "Access goes to a program on this computer. " }
-                    "Any local program could use this name, so allow it only if you just started connecting from that app."
+                    "Any local program could use this name, so allow it only if you just started \
+                     connecting from that app."
                 }
             }
             div.actions {

@@ -8,7 +8,7 @@ use super::visitor::Visitor;
 use super::{Shown, sign_in, widgets};
 use crate::rules::Fault;
 use crate::rules::invitations::{self, JOIN_PATH};
-use crate::store::{Invitation, Organization};
+use crate::store::{Invitation, Organization, Role};
 use crate::text;
 use crate::web::Refusal;
 
@@ -34,17 +34,27 @@ async fn page(visitor: &Visitor, refusal: Option<Refusal>) -> Shown {
     }
     let content = html! {
         h1 { "Join " bdi { (organization.name) } }
-        p.soft { bdi { (invitation.email) } " is invited as " (if invitation.role == crate::store::Role::Admin { "an admin" } else { "a member" }) "." }
+        p.soft {
+            bdi { (invitation.email) } " is invited as "
+            (if invitation.role == Role::Admin { "an admin" } else { "a member" }) "."
+        }
         (widgets::alert(refusal.as_ref()))
         (visitor.form(JOIN_PATH, html! {
             (widgets::hidden("token", token))
             @if member.is_none() { (widgets::new_password("Choose a password")) }
-            div.actions { button.primary type="submit" { (if member.is_some() { "Accept invitation" } else { "Create account and join" }) } }
+            div.actions {
+                button.primary type="submit" {
+                    (if member.is_some() { "Accept invitation" } else { "Create account and join" })
+                }
+            }
         }))
         @if let Some(member) = &member {
             (member.who("Switch account", &here))
         } @else {
-            p.who { "Have an account?" a href={ (app.path(sign_in::PATH)) "?" (super::oidc::next_query(&here)) } { "Sign in" } }
+            p.who {
+                "Have an account?"
+                a href={ (app.path(sign_in::PATH)) "?" (super::oidc::next_query(&here)) } { "Sign in" }
+            }
         }
     };
     Ok(Page::card("Invitation", content).after(refusal))

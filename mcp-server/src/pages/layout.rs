@@ -22,7 +22,8 @@ const SCRIPT: &str = include_str!("script.js");
 static POLICY: LazyLock<String> = LazyLock::new(|| {
     let [style, script] = [STYLE, SCRIPT].map(|source| STANDARD.encode(crypto::sha256(source)));
     format!(
-        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; \
+         img-src data:; base-uri 'none'; frame-ancestors 'none'"
     )
 });
 

@@ -51,7 +51,11 @@ fn form(visitor: &Visitor, token: &str, refusal: Option<Refusal>) -> Shown {
         (widgets::alert(refusal.as_ref()))
         (visitor.form(PATH, html! {
             (widgets::hidden("token", token))
-            label { "Email" input type="email" name="email" value=[visitor.params.all("email").next()] autocomplete="username" required autofocus; }
+            label {
+                "Email"
+                input type="email" name="email" value=[visitor.params.all("email").next()]
+                    autocomplete="username" required autofocus;
+            }
             (widgets::new_password("Password"))
             div.actions { button.primary type="submit" { "Create account" } }
         }))

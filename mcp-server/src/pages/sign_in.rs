@@ -53,15 +53,27 @@ pub(super) fn ask(visitor: &Visitor, next: &str, refusal: Option<Refusal>) -> Re
         @if passwords {
             (visitor.form(PATH, html! {
                 (widgets::hidden("next", next))
-                label { "Email" input type="email" name="email" value=[typed.as_ref()] autocomplete="username" autocapitalize="none" spellcheck="false" required autofocus[typed.is_none()]; }
-                label { "Password" input type="password" name="password" autocomplete="current-password" required autofocus[typed.is_some()]; }
+                label {
+                    "Email"
+                    input type="email" name="email" value=[typed.as_ref()] autocomplete="username"
+                        autocapitalize="none" spellcheck="false" required autofocus[typed.is_none()];
+                }
+                label {
+                    "Password"
+                    input type="password" name="password" autocomplete="current-password"
+                        required autofocus[typed.is_some()];
+                }
                 // Browsers call some real addresses invalid, such as those with accents.
                 div.actions { button.primary type="submit" formnovalidate { "Sign in" } }
             }))
         }
         @if !passwords && app.oidc.is_none() { p { "This server has no sign-in for its pages." } }
         @if let Some(provider) = &app.oidc {
-            div.actions { a.button.primary[!passwords] href=(oidc::start_url(app, next)) { "Continue with " (provider.name()) } }
+            div.actions {
+                a.button.primary[!passwords] href=(oidc::start_url(app, next)) {
+                    "Continue with " (provider.name())
+                }
+            }
         }
     };
     Page::card("Sign in", content).after(refusal)

@@ -249,7 +249,9 @@ impl Member {
             div.who {
                 span { "Signed in as " bdi { (self.actor.account.user.name) } }
                 @if !self.login_id().is_empty() {
-                    (self.visitor.form(sign_in::OUT, html! { (widgets::hidden("next", next)) button.link type="submit" { (button) } }))
+                    (self.visitor.form(sign_in::OUT, html! {
+                        (widgets::hidden("next", next)) button.link type="submit" { (button) }
+                    }))
                 }
             }
         }

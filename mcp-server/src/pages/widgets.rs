@@ -33,7 +33,12 @@ pub(super) fn new_password(label: &str) -> Markup {
 
 /// Text to copy. One click selects it, and with JavaScript there is a button.
 pub(super) fn copyable(what: &str, text: &str) -> Markup {
-    html! { div.copy { code { (text) } button.small type="button" aria-label={ "Copy " (what) } aria-live="polite" hidden { "Copy" } } }
+    html! {
+        div.copy {
+            code { (text) }
+            button.small type="button" aria-label={ "Copy " (what) } aria-live="polite" hidden { "Copy" }
+        }
+    }
 }
 
 pub(super) fn time(at: Option<Millis>) -> Markup {

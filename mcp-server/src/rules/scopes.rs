@@ -32,7 +32,8 @@ impl Scopes {
             while let Some(next) = pending.pop() {
                 if !names.contains(next) {
                     return Err(format!(
-                        "scope {name:?} implies {next:?}, which no tool needs: check its spelling, or declare it under [scopes]"
+                        "scope {name:?} implies {next:?}, which no tool needs: check its \
+                         spelling, or declare it under [scopes]"
                     ));
                 }
                 if covers.insert(next.clone()) {

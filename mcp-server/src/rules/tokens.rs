@@ -149,7 +149,9 @@ impl Tokens {
     }
 
     pub(crate) fn jwks(&self) -> Value {
-        json!({"keys": self.ring.read().iter().flat_map(|generation| &generation.public).map(|key| &key.jwk).collect::<Vec<_>>()})
+        let ring = self.ring.read();
+        let keys = ring.iter().flat_map(|generation| &generation.public);
+        json!({"keys": keys.map(|key| &key.jwk).collect::<Vec<_>>()})
     }
 
     pub(crate) fn has_generation(&self, number: i64) -> bool {

@@ -33,7 +33,8 @@ use crate::{Error, pages};
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 /// A peer that neither reads nor answers probes for this long has gone.
 const PEER_TIMEOUT: Duration = Duration::from_secs(60);
-const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: \
+    close\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
 pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
     let listen = || {

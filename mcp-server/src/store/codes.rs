@@ -33,7 +33,8 @@ impl Store {
         entry: &AuditEntry,
     ) -> Result<(), StoreError> {
         let room = sql!(
-            "SELECT 1 WHERE $3 >= (SELECT COUNT(*) FROM codes WHERE user_id = $1 AND spent_at IS NULL AND expires_at > $2)",
+            "SELECT 1 WHERE $3 >= (SELECT COUNT(*) FROM codes \
+             WHERE user_id = $1 AND spent_at IS NULL AND expires_at > $2)",
             code.user_id,
             entry.at,
             limit

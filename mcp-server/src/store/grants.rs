@@ -89,7 +89,8 @@ impl Store {
     ) -> Result<Option<(Grant, Option<Account>)>, StoreError> {
         self.with_account(sql!(
             [
-                "SELECT {}, {} FROM grants LEFT JOIN users ON users.id = grants.user_id {MEMBERSHIPS} WHERE grants.id = $1",
+                "SELECT {}, {} FROM grants LEFT JOIN users ON users.id = grants.user_id \
+                 {MEMBERSHIPS} WHERE grants.id = $1",
                 Grant::columns(),
                 account_columns()
             ],
@@ -106,7 +107,8 @@ impl Store {
     ) -> Result<Vec<Grant>, StoreError> {
         self.all(sql!(
             [
-                "{} WHERE user_id = $1 AND revoked_at IS NULL AND expires_at > $2 ORDER BY last_used_at DESC LIMIT 1000",
+                "{} WHERE user_id = $1 AND revoked_at IS NULL AND expires_at > $2 \
+                 ORDER BY last_used_at DESC LIMIT 1000",
                 Grant::select()
             ],
             user_id,

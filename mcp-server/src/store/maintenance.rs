@@ -90,14 +90,19 @@ impl Store {
         .await?;
         self.delete_all(|| {
             sql!(
-                "DELETE FROM counters WHERE ends_at < $1 AND name IN (SELECT name FROM counters WHERE ends_at < $1 LIMIT $2)",
+                "DELETE FROM counters WHERE ends_at < $1 AND name IN (SELECT name FROM counters \
+                 WHERE ends_at < $1 LIMIT $2)",
                 now - 5 * MINUTE,
                 PRUNE_STEP
             )
         })
         .await?;
         self.delete_all(|| {
-            sql!("DELETE FROM codes WHERE hash IN (SELECT hash FROM codes WHERE expires_at < $1 LIMIT $2)", now - CODE_MEMORY, PRUNE_STEP)
+            sql!(
+                "DELETE FROM codes WHERE hash IN (SELECT hash FROM codes WHERE expires_at < $1 LIMIT $2)",
+                now - CODE_MEMORY,
+                PRUNE_STEP
+            )
         })
         .await?;
         self.delete_all(|| {

@@ -91,7 +91,11 @@ impl Store {
         entry: &AuditEntry,
     ) -> Result<(), StoreError> {
         let still_admin = entry.user_id.as_ref().zip(entry.organization_id.as_ref()).map(|(user_id, id)| {
-            let role = sql!("SELECT 1 FROM members WHERE organization_id = $1 AND user_id = $2 AND role = 'admin'", id, user_id);
+            let role = sql!(
+                "SELECT 1 FROM members WHERE organization_id = $1 AND user_id = $2 AND role = 'admin'",
+                id,
+                user_id
+            );
             [super::users::hold_user(user_id), hold(id), role.or(Unmet::Gone)]
         });
         self.change(still_admin.into_iter().flatten().chain(batch).collect(), entry).await
@@ -185,7 +189,8 @@ impl Store {
                 entry.at
             ),
             sql!(
-                "UPDATE grants SET revoked_at = $3 WHERE user_id = $2 AND organization_id = $1 AND revoked_at IS NULL",
+                "UPDATE grants SET revoked_at = $3 WHERE user_id = $2 AND organization_id = $1 \
+                 AND revoked_at IS NULL",
                 id,
                 user_id,
                 entry.at
@@ -207,8 +212,17 @@ impl Store {
         let id = &new.organization_id;
         let mut batch = Vec::from(hold_membership(id, &new.invited_by));
         batch.extend([
-            sql!("DELETE FROM invitations WHERE organization_id = $1 AND (email = $2 OR expires_at <= $3)", id, new.email, entry.at),
-            sql!("SELECT 1 WHERE $2 > (SELECT COUNT(*) FROM invitations WHERE organization_id = $1)", id, limit).or(Unmet::Full),
+            sql!(
+                "DELETE FROM invitations WHERE organization_id = $1 AND (email = $2 OR expires_at <= $3)",
+                id,
+                new.email,
+                entry.at
+            ),
+            sql!(
+                "SELECT 1 WHERE $2 > (SELECT COUNT(*) FROM invitations WHERE organization_id = $1)",
+                id,
+                limit
+            ).or(Unmet::Full),
             new.insert().or(Unmet::Taken),
         ]);
         self.change_as_admin(batch, entry).await
@@ -285,7 +299,8 @@ impl Store {
         entry: &AuditEntry,
     ) -> Result<(), StoreError> {
         let room = sql!(
-            "SELECT 1 WHERE $2 > (SELECT COUNT(*) FROM service_accounts WHERE organization_id = $1 AND deleted_at IS NULL)",
+            "SELECT 1 WHERE $2 > (SELECT COUNT(*) FROM service_accounts \
+             WHERE organization_id = $1 AND deleted_at IS NULL)",
             new.organization_id,
             limit
         );
@@ -318,7 +333,8 @@ impl Store {
         entry: &AuditEntry,
     ) -> Result<(), StoreError> {
         let delete = sql!(
-            "UPDATE service_accounts SET deleted_at = $3 WHERE organization_id = $1 AND id = $2 AND deleted_at IS NULL",
+            "UPDATE service_accounts SET deleted_at = $3 WHERE organization_id = $1 AND id = $2 \
+             AND deleted_at IS NULL",
             id,
             account_id,
             entry.at

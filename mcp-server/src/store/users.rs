@@ -166,7 +166,12 @@ impl Store {
     ) -> Result<(), StoreError> {
         let batch = vec![
             sql!("UPDATE users SET password_hash = $2 WHERE id = $1", id, hash).or(Unmet::Gone),
-            sql!("SELECT 1 WHERE $1 = '' OR EXISTS (SELECT 1 FROM grants WHERE id = $1 AND revoked_at IS NULL)", keep).or(Unmet::Gone),
+            sql!(
+                "SELECT 1 WHERE $1 = '' OR EXISTS (SELECT 1 FROM grants WHERE id = $1 AND \
+                 revoked_at IS NULL)",
+                keep
+            )
+            .or(Unmet::Gone),
             sql!(
                 "UPDATE grants SET revoked_at = $3 \
                  WHERE user_id = $1 AND id <> $2 AND kind IN ('login', 'browser') AND revoked_at IS NULL",
@@ -174,7 +179,11 @@ impl Store {
                 keep,
                 entry.at
             ),
-            sql!("UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL", id, entry.at),
+            sql!(
+                "UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL",
+                id,
+                entry.at
+            ),
         ];
         self.change(batch, entry).await
     }
@@ -198,7 +207,8 @@ impl Store {
                 entry.at
             ),
             sql!(
-                "UPDATE keys SET revoked_at = $2 WHERE user_id = $1 AND service_account_id IS NULL AND revoked_at IS NULL",
+                "UPDATE keys SET revoked_at = $2 WHERE user_id = $1 AND service_account_id IS \
+                 NULL AND revoked_at IS NULL",
                 id,
                 entry.at
             ),

@@ -27,7 +27,12 @@ pub(super) fn card(name: &str, url: &str) -> Value {
 pub(super) fn answer(bytes: &[u8]) -> Result<Response, Refusal> {
     let call = body::object(bytes)?;
     let error = |code: i32, message: &str| {
-        Ok(Json(json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": code, "message": message}})).into_response())
+        Ok(Json(json!({
+            "jsonrpc": "2.0",
+            "id": call["id"],
+            "error": {"code": code, "message": message},
+        }))
+        .into_response())
     };
     let (is_v1, streams) = match call["method"].as_str() {
         Some("SendMessage") => (true, false),
@@ -46,7 +51,12 @@ pub(super) fn answer(bytes: &[u8]) -> Result<Response, Refusal> {
     let context = message["contextId"]
         .as_str()
         .map_or_else(|| crypto::new_id("ctx"), |id| Ok(id.to_owned()))?;
-    let mut reply = json!({"messageId": crypto::new_id("msg")?, "contextId": context, "role": "ROLE_AGENT", "parts": message["parts"]});
+    let mut reply = json!({
+        "messageId": crypto::new_id("msg")?,
+        "contextId": context,
+        "role": "ROLE_AGENT",
+        "parts": message["parts"],
+    });
     if is_v1 {
         reply = json!({"message": reply});
     } else {

@@ -53,7 +53,10 @@ impl<S: AsRef<Core> + Send + Sync> FromRequestParts<Arc<S>> for ClientAddress {
         let core = S::as_ref(state);
         if core.config.trusted_proxies.is_empty() && parts.headers.contains_key(FORWARDED_FOR) {
             WARNING.call_once(|| {
-                tracing::warn!("requests come through a proxy, so all callers share its address: set trusted_proxies");
+                tracing::warn!(
+                    "requests come through a proxy, so all callers share its address: \
+                    set trusted_proxies"
+                );
             });
         }
         Ok(Self(client_address(core, &parts.headers, &parts.extensions)))

@@ -95,7 +95,8 @@ impl Policy {
         {
             return Ok(());
         }
-        let message = "this server does not answer to that Host: its operator can set the public URL, or allowed_hosts";
+        let message = "this server does not answer to that Host: its operator can set the public \
+            URL, or allowed_hosts";
         Err(Refusal::forbidden(message)
             .because(format!("Host {host} is not {} or in allowed_hosts", self.host)))
     }
@@ -135,7 +136,8 @@ impl Policy {
             && self.exposure != Exposure::Pages
             && headers.contains_key(header::ORIGIN)
         {
-            let usual = "Authorization, Content-Type, Last-Event-ID, Mcp-Method, Mcp-Name, Mcp-Protocol-Version, Mcp-Session-Id";
+            let usual = "Authorization, Content-Type, Last-Event-ID, Mcp-Method, Mcp-Name, \
+                Mcp-Protocol-Version, Mcp-Session-Id";
             let asked = headers.get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned();
             let allowed: [(HeaderName, HeaderValue); 3] = [
                 (

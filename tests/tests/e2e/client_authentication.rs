@@ -23,7 +23,12 @@ async fn add_client(server: &Server, options: &[&str]) -> (Flow, String) {
 #[tokio::test]
 async fn a_client_with_a_secret_must_send_it_every_time_in_either_place() {
     let server = Server::start().await;
-    let registered = server.register(json!({"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "client_secret_post"})).await;
+    let registered = server
+        .register(json!({
+            "redirect_uris": [CALLBACK],
+            "token_endpoint_auth_method": "client_secret_post",
+        }))
+        .await;
     let (flow, secret) =
         (Flow::new(&server, &registered.field("client_id")), registered.field("client_secret"));
     let code = flow.code(&Browser::signed_in(&server, ADA).await).await;
@@ -154,7 +159,11 @@ async fn client_credentials_reach_only_the_agents_and_scopes_that_the_operator_g
     token(&both, &[]).await.refused(400, "invalid_target", "several agents");
     assert_eq!(token(&both, &[("resource", &two)]).await.field("scope"), "mcp");
 
-    let asked = json!({"redirect_uris": [CALLBACK], "grant_types": ["authorization_code", "client_credentials"], "agents": ["one"]});
+    let asked = json!({
+        "redirect_uris": [CALLBACK],
+        "grant_types": ["authorization_code", "client_credentials"],
+        "agents": ["one"],
+    });
     let registered = server.register(asked).await;
     let stranger =
         (Flow::new(&server, &registered.field("client_id")), registered.field("client_secret"));
@@ -215,7 +224,11 @@ async fn introspection_tells_a_caller_only_about_tokens_that_are_its_business() 
 async fn a_stranger_cannot_make_us_remember_assertions_without_limit() {
     let server = Server::start().await;
     let signer = Signer::es256("k");
-    let metadata = json!({"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "private_key_jwt", "jwks": {"keys": [signer.jwk()]}});
+    let metadata = json!({
+        "redirect_uris": [CALLBACK],
+        "token_endpoint_auth_method": "private_key_jwt",
+        "jwks": {"keys": [signer.jwk()]},
+    });
     let flow = Flow::new(&server, &server.register(metadata).await.field("client_id"));
     for n in 0..=100 {
         let (id, exp) = (&flow.client_id, server.clock.seconds() + 60);

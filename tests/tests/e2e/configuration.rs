@@ -23,6 +23,7 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
         ("public_url = “https://example.com”".into(), 1, "curly quotes"),
         ("data_dir = \"C:\\keyward\"".into(), 1, "single quotes"),
         ("public_url = 'https://example.com/.well-known'".into(), 1, "no dot first"),
+        ("```toml".into(), 1, "Markdown fence"),
         ("no_auth = true".into(), 1, "unknown field"),
         ("allowed_origins = ['*']".into(), 1, "not an origin"),
         ("\ntrusted_proxies = ['all']".into(), 2, "10.0.0.0/8"),
@@ -61,6 +62,7 @@ async fn settings_that_contradict_each_other_fail_at_start() {
     for (toml, reason) in [
         ("scopes.a.implies = ['typo']", "check its spelling"),
         ("key_prefixes.user = 'bak_'", "overlaps"),
+        ("branding.name = ' '", "name is empty"),
         ("accounts.passwords = false", "nobody could sign in"),
         ("surfaces.api.url = 'http://localhost/api'", "a host each"),
         ("database = { env = 'NO_SUCH_VARIABLE' }", "NO_SUCH_VARIABLE, which is not set"),

@@ -178,7 +178,12 @@ async fn a_bad_request_goes_back_to_its_client_with_state_and_iss() {
 #[tokio::test]
 async fn registering_a_site_does_not_make_the_server_redirect_strangers_to_it() {
     let server = Server::start().await;
-    let registered = server.register(json!({"redirect_uris": ["https://app.example/cb"], "token_endpoint_auth_method": "none"})).await;
+    let registered = server
+        .register(json!({
+            "redirect_uris": ["https://app.example/cb"],
+            "token_endpoint_auth_method": "none",
+        }))
+        .await;
     let flow = Flow::new(&server, &registered.field("client_id")).without("redirect_uri");
     let (bad, stranger) = (flow.without("code_challenge").url(), Browser::new(&server));
     stranger.open(&bad).await.expect(400).says("Return to app.example");
@@ -303,7 +308,11 @@ async fn a_forged_or_stale_form_approves_nothing() {
 #[tokio::test]
 async fn a_clients_name_stays_text() {
     let server = Server::start().await;
-    let metadata = json!({"client_name": "<script>alert(1)</script>\u{202e}\nFAKE LOG", "redirect_uris": [CALLBACK], "token_endpoint_auth_method": "none"});
+    let metadata = json!({
+        "client_name": "<script>alert(1)</script>\u{202e}\nFAKE LOG",
+        "redirect_uris": [CALLBACK],
+        "token_endpoint_auth_method": "none",
+    });
     let flow = Flow::new(&server, &server.register(metadata).await.field("client_id"));
     let browser = Browser::signed_in(&server, ADA).await;
     flow.complete(&browser).await;

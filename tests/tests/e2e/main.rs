@@ -27,6 +27,7 @@ mod proxy_boundaries;
 mod proxy_streams;
 mod registration;
 mod replicas;
+mod released_store;
 mod sdk;
 mod sdk_cli;
 mod sdk_mcp;

@@ -15,7 +15,12 @@ const SCOPED: &str = r#"
 "#;
 
 fn call(name: &str) -> Value {
-    json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": name, "arguments": {"message": "hello"}}})
+    json!({
+        "jsonrpc": "2.0",
+        "id": 1,
+        "method": "tools/call",
+        "params": {"name": name, "arguments": {"message": "hello"}},
+    })
 }
 
 async fn with_scope(server: &Server, scope: &str) -> Grant {
@@ -70,7 +75,18 @@ async fn the_echo_agent_speaks_both_a2a_dialects_and_its_card_is_public() {
         ("message/send", "/result/parts"),
         ("message/stream", "/result/parts"),
     ] {
-        let answer = server.post_as(&key, "/default", json!({"jsonrpc": "2.0", "id": 7, "method": method, "params": {"message": {"parts": parts}}})).await;
+        let answer = server
+            .post_as(
+                &key,
+                "/default",
+                json!({
+                    "jsonrpc": "2.0",
+                    "id": 7,
+                    "method": method,
+                    "params": {"message": {"parts": parts}},
+                }),
+            )
+            .await;
         assert_eq!(answer.json().pointer(pointer), Some(&parts));
     }
     assert_eq!(

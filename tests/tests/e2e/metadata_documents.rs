@@ -57,7 +57,11 @@ async fn by_default_no_spelling_of_this_machine_is_ever_dialled() {
         authorize(&server, &id.replace("localhost", host)).await.expect(400);
         assert!(Logs::take().contains("not on a public address"), "{host}");
 
-        let keys = json!({"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "private_key_jwt", "jwks_uri": id.replace("localhost", host)});
+        let keys = json!({
+            "redirect_uris": [CALLBACK],
+            "token_endpoint_auth_method": "private_key_jwt",
+            "jwks_uri": id.replace("localhost", host),
+        });
         let flow = Flow::new(&server, &server.register(keys).await.field("client_id"));
         let assertion = [
             ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),

@@ -59,7 +59,12 @@ async fn supabase(more: &str) -> (Provider, Server, Value) {
         "[jwt_issuer]\nissuer = '{url}/auth/v1'\naudience = 'authenticated'\n{more}"
     ))
     .await;
-    let claims = json!({"iss": format!("{url}/auth/v1"), "aud": "authenticated", "sub": "u1", "exp": server.clock.seconds() + 3600});
+    let claims = json!({
+        "iss": format!("{url}/auth/v1"),
+        "aud": "authenticated",
+        "sub": "u1",
+        "exp": server.clock.seconds() + 3600,
+    });
     (provider, server, claims)
 }
 
@@ -179,7 +184,12 @@ async fn only_a_verified_email_links_to_an_account_and_only_once() {
 async fn an_openid_answer_signs_in_only_its_own_browser_with_its_own_nonce_and_an_allowed_email() {
     let (provider, url) = Provider::start().await;
     let signer = Signer::es256("k");
-    let endpoints = json!({"issuer": url, "authorization_endpoint": format!("{url}/auth"), "token_endpoint": format!("{url}/token"), "jwks_uri": format!("{url}/keys")});
+    let endpoints = json!({
+        "issuer": url,
+        "authorization_endpoint": format!("{url}/auth"),
+        "token_endpoint": format!("{url}/token"),
+        "jwks_uri": format!("{url}/keys"),
+    });
     provider.put("/.well-known/openid-configuration", endpoints);
     provider.put("/keys", json!({"keys": [signer.jwk()]}));
     let server = Server::with(&format!(
@@ -192,7 +202,15 @@ async fn an_openid_answer_signs_in_only_its_own_browser_with_its_own_nonce_and_a
     let callback =
         format!("/account/oidc/callback?code=c&state={}", started.redirect_param("state").unwrap());
     let exp = server.clock.seconds() + 60;
-    let good = json!({"iss": url, "aud": "us", "sub": "1", "exp": exp, "nonce": started.redirect_param("nonce"), "email": "kim@example.com", "email_verified": true});
+    let good = json!({
+        "iss": url,
+        "aud": "us",
+        "sub": "1",
+        "exp": exp,
+        "nonce": started.redirect_param("nonce"),
+        "email": "kim@example.com",
+        "email_verified": true,
+    });
     let answer =
         |changes| provider.put("/token", json!({"id_token": signer.sign(&with(&good, changes))}));
     for (changes, reason) in [

@@ -88,7 +88,17 @@ async fn b3os_service_accounts_hold_scoped_keys() {
         );
     }
     for (scope, status) in [("read", 403), ("read-write", 200)] {
-        let minted = post("/v1/api-keys", json!({"name": "k", "description": "", "scope": scope, "serviceAccountId": account["data"]["id"]})).await.json();
+        let minted = post(
+            "/v1/api-keys",
+            json!({
+                "name": "k",
+                "description": "",
+                "scope": scope,
+                "serviceAccountId": account["data"]["id"],
+            }),
+        )
+        .await
+        .json();
         let key = minted["data"]["key"].as_str().unwrap();
         assert_eq!(
             server.get_as(key, "/v1/organizations").await.json()["data"]["items"],

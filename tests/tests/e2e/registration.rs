@@ -11,7 +11,8 @@ async fn the_answer_is_the_effective_metadata_with_no_null_in_it() {
         "grant_types": ["authorization_code", "client_credentials", "urn:ietf:params:oauth:grant-type:device_code"],
         "response_types": ["code", "token"],
         "token_endpoint_auth_method": "None",
-        "client_name": null, "logo_uri": "", "scope": "openid email", "application_type": "web", "client_id": "chosen", "x-new": {},
+        "client_name": null, "logo_uri": "", "scope": "openid \
+         email", "application_type": "web", "client_id": "chosen", "x-new": {},
     });
     let mut answer = server.register(asked).await.expect(201).json();
     assert!(answer["client_id"].take().as_str().unwrap().starts_with("cli_"));

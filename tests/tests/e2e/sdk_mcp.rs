@@ -149,7 +149,11 @@ async fn a_key_is_refused_unless_the_agent_accepts_keys() {
 async fn a_raw_request_signs_in_with_no_challenge_to_go_by() {
     let server = Server::start().await;
     let handle = with_person(&server, "approve").await.0.build().unwrap();
-    let params = json!({"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "raw", "version": "1"}});
+    let params = json!({
+        "protocolVersion": "2025-11-25",
+        "capabilities": {},
+        "clientInfo": {"name": "raw", "version": "1"},
+    });
     let request = handle.request("POST").header("accept", "application/json, text/event-stream");
     let request =
         request.json(&json!({"jsonrpc": "2.0", "id": 0, "method": "initialize", "params": params}));

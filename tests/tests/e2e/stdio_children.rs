@@ -95,7 +95,12 @@ async fn a_frozen_child_is_504_and_a_quiet_one_is_waited_for() {
     let server = serve("", r#"limits = { upstream_timeout = "2s" }"#).await;
     let bare = Client::bare(&server, ADA).await;
     let (quiet, frozen) = (bare.in_session().await, bare.in_session().await);
-    let call = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "hold", "arguments": {}}});
+    let call = json!({
+        "jsonrpc": "2.0",
+        "id": 1,
+        "method": "tools/call",
+        "params": {"name": "hold", "arguments": {}},
+    });
     let mut waiting = Events::open(quiet.http(Method::POST).json(&call)).await;
 
     let (tether, call) = frozen.tether("freeze").await;

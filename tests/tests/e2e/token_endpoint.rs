@@ -91,7 +91,12 @@ async fn a_code_is_useless_without_its_client_verifier_redirect_and_resource() {
         let log = Logs::take();
         assert!(log.lines().count() == 1 && log.contains(reason) && !log.contains(&code), "{log}");
     }
-    let as_json = json!({"grant_type": "authorization_code", "client_id": flow.client_id, "code": code, "code_verifier": VERIFIER});
+    let as_json = json!({
+        "grant_type": "authorization_code",
+        "client_id": flow.client_id,
+        "code": code,
+        "code_verifier": VERIFIER,
+    });
     server.post("/oauth/token").bearer_auth("stale").json(&as_json).reply().await.expect(200);
 }
 

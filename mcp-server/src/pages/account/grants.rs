@@ -147,7 +147,10 @@ async fn security(member: &Member, outcome: Outcome) -> Shown {
                 (member.visitor.form(SECURITY, html! {
                     (widgets::hidden("action", "password"))
                     input type="text" autocomplete="username" value=(user.name) hidden;
-                    label { "Current password" input type="password" name="current" autocomplete="current-password" required; }
+                    label {
+                        "Current password"
+                        input type="password" name="current" autocomplete="current-password" required;
+                    }
                     (widgets::new_password("New password"))
                     div.actions { button.primary type="submit" { "Change password" } }
                 }))

@@ -98,7 +98,9 @@ fn page(member: &Member, path: &str, title: &str, outcome: Outcome, content: Mar
     let current = TABS.iter().rfind(|(tab, _)| path.starts_with(tab)).map(|(tab, _)| *tab);
     let navigation = html! {
         nav aria-label="Account" {
-            @for (tab, name) in TABS { a href=(app.path(tab)) aria-current=[(current == Some(tab)).then_some("page")] { (name) } }
+            @for (tab, name) in TABS {
+                a href=(app.path(tab)) aria-current=[(current == Some(tab)).then_some("page")] { (name) }
+            }
         }
     };
     let content = html! { h1 { bdi { (title) } } (notice) (content) };

@@ -48,7 +48,11 @@ fn all(member: &Member, outcome: Outcome) -> Response {
     let content = html! {
         section {
             h2 { "Your organizations" }
-            (widgets::table(["Name", "Slug", "Your role"], rows, "You are in no organization. Its admin can send you an invitation link."))
+            (widgets::table(
+                ["Name", "Slug", "Your role"],
+                rows,
+                "You are in no organization. Its admin can send you an invitation link.",
+            ))
             @if organizations::may_create(&app.core, account) {
                 (member.visitor.form(PATH, html! { div.row {
                     label { "Name" input name="name" maxlength="200" required; }
@@ -116,7 +120,10 @@ async fn render(member: &Member, org: &str, outcome: Outcome) -> Shown {
     let members = organizations::members(core, actor, org).await?;
     let accounts = organizations::service_accounts(core, actor, org).await?;
     let mut content = html! {
-        p.soft { "For " code { "X-Org-ID" } ", use " code { (organization.slug) } " or " code { (organization.id) } "." }
+        p.soft {
+            "For " code { "X-Org-ID" } ", use " code { (organization.slug) }
+            " or " code { (organization.id) } "."
+        }
         (view.members(&members))
     };
     if view.is_admin {
@@ -131,7 +138,10 @@ async fn render(member: &Member, org: &str, outcome: Outcome) -> Shown {
                 p.soft { "A key ends when whoever created it leaves, unless it acts as a service account." }
                 (keys::manager(member, &view.here, "", &keys, Some(&accounts)))
             }
-            section { h2 { "Latest events" } (activity::table(&events, &members.iter().map(|(_, user)| user).collect::<Vec<_>>())) }
+            section {
+                h2 { "Latest events" }
+                (activity::table(&events, &members.iter().map(|(_, user)| user).collect::<Vec<_>>()))
+            }
         };
     } else {
         content = html! { (content) (view.service_accounts(&accounts)) };
@@ -155,7 +165,13 @@ impl View<'_> {
             let other = if membership.role == Role::Admin { Role::Member } else { Role::Admin }.as_str();
             let actions = html! {
                 @if self.is_admin {
-                    (button(self.member, &self.here, &[("action", "role"), ("id", &user.id), ("role", other)], &format!("Make {other}"), &user.name))
+                    (button(
+                        self.member,
+                        &self.here,
+                        &[("action", "role"), ("id", &user.id), ("role", other)],
+                        &format!("Make {other}"),
+                        &user.name,
+                    ))
                 }
                 @if user.id == self.member.actor.id() {
                     (self.button("remove", &user.id, "Leave", "this organization"))
@@ -163,7 +179,9 @@ impl View<'_> {
                     (self.button("remove", &user.id, "Remove", &user.name))
                 }
             };
-            let name = html! { bdi { (user.name) } @if user.disabled_at.is_some() { " " span.tag.plain { "Disabled" } } };
+            let name = html! {
+                bdi { (user.name) } @if user.disabled_at.is_some() { " " span.tag.plain { "Disabled" } }
+            };
             [name, html! { (membership.role.as_str()) }, widgets::time(Some(membership.joined_at)), actions]
         });
         html! { section { h2 { "Members" } (widgets::table(["Member", "Role", "Joined", ""], rows, "")) } }
@@ -197,7 +215,8 @@ impl View<'_> {
     fn service_accounts(&self, accounts: &[ServiceAccount]) -> Markup {
         let rows = accounts.iter().map(|it| {
             let delete = html! { @if self.is_admin { (self.button("delete-service", &it.id, "Delete", &it.name)) } };
-            [html! { bdi { (it.name) } small { bdi { (it.description) } } }, widgets::time(Some(it.created_at)), delete]
+            let name = html! { bdi { (it.name) } small { bdi { (it.description) } } };
+            [name, widgets::time(Some(it.created_at)), delete]
         });
         html! {
             section {
