@@ -12,7 +12,6 @@ use crate::rules::agents::{Agent, Target};
 use crate::rules::clients::Registered;
 use crate::rules::codes::{self, REQUEST_TTL, Request};
 use crate::rules::redirects::{self, Destination};
-use crate::rules::scopes::Scopes;
 use crate::rules::{Core, Fault};
 use crate::store::ClientOrigin;
 use crate::text;
@@ -162,7 +161,7 @@ fn page(
                 }
                 div { dt { "Access is sent to" } dd { (host) } }
             }
-            @if let Some((agent, _)) = only { (more_scopes(scopes, request, agent)) }
+            @if let Some((agent, _)) = only { (more_scopes(visitor, request, agent)) }
             @if kind != Destination::Web {
                 p.note.warn {
                     strong { "Access goes to a program on this computer. " }
@@ -180,13 +179,17 @@ fn page(
 }
 
 /// Some clients answer `insufficient_scope` with a refresh, and so never come to ask for more. The
-/// person can give it to them here (RFC 6749 §3.3).
-fn more_scopes(scopes: &Scopes, request: &Request, agent: &Agent) -> Markup {
+/// person can give it to them here (RFC 6749 §3.3). Until they follow the link, the form holds
+/// nothing beyond the request.
+fn more_scopes(visitor: &Visitor, request: &Request, agent: &Agent) -> Markup {
+    const OFFER: &str = "Allow more than it asked for";
+    let scopes = &visitor.app.core.scopes;
     let more = scopes.beyond(&request.scope, agent);
     html! {
-        @if !more.is_empty() {
-            details.more {
-                summary { "Allow more than it asked for" }
+        @if more.is_empty() {
+        } @else if visitor.params.all("show").any(|part| part == "more") {
+            fieldset.more {
+                legend { (OFFER) }
                 @for scope in more {
                     label.choice {
                         input type="checkbox" name="also" value=(scope);
@@ -194,6 +197,8 @@ fn more_scopes(scopes: &Scopes, request: &Request, agent: &Agent) -> Markup {
                     }
                 }
             }
+        } @else {
+            p.more { a href={ (visitor.here) "&show=more" } { (OFFER) } }
         }
     }
 }

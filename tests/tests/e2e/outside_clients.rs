@@ -56,7 +56,9 @@ async fn a_client_that_cannot_step_up_gets_only_the_offered_scopes_that_the_pers
         [("", "mcp", 403), ("write", "mcp write", 200), ("admin", "mcp", 403)]
     {
         // The client cannot tick the box through its own URL.
-        let page = browser.open(&flow.set("also", "write").url()).await;
+        let url = flow.set("also", "write").url();
+        assert!(!browser.open(&url).await.says("show=more").text.contains("type=\"checkbox\""));
+        let page = browser.open(&format!("{url}&show=more")).await;
         let page = page.says(r#"<input type="checkbox" name="also" value="write">"#);
         let typed = [("decision", "approve"), ("also", ticked)];
         let code = browser.submit(&page, "Allow", &typed).await.redirect_param("code").unwrap();

@@ -85,6 +85,7 @@ async function consent(scope: Scope, page: Page, server: Keyward, stop: Stop, do
   await stop("consent", "Allow Notebook");
   await page.goto(app.begin({ client_id: document, redirect_uri: HOSTED }).url);
   await page.getByText("Allow more").click();
+  await page.getByRole("checkbox").first().waitFor();
   await stop("consent-verified-host", "Allow Notebook");
   await page.goto(app.begin({ resource: "", redirect_uri: HOSTED }).url);
   await stop("consent-choose-agent", "Allow Notebook");
