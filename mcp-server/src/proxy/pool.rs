@@ -75,6 +75,7 @@ fn client<C: Connect + Clone>(connector: C) -> Client<C, Body> {
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE_TIMEOUT)
         .http1_max_buf_size(BUFFER)
+        .http1_writev(false)
         .build(connector)
 }
 

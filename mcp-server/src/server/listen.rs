@@ -242,6 +242,8 @@ async fn converse(place: Place, stream: TcpStream, peer: SocketAddr, router: Rou
         .timer(TokioTimer::new())
         .header_read_timeout(core.config.limits.request_timeout.duration())
         .max_buf_size(MAX_HEAD_BYTES)
+        // Most bodies are small, and copying one costs less than a vectored write.
+        .writev(false)
         .serve_connection(TokioIo::new(stream), service);
     let mut connection = std::pin::pin!(connection);
     // A token of its own, so that connections do not contend for one lock at every poll.
