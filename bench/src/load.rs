@@ -119,7 +119,7 @@ impl Load for Calls {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 pub struct Grant {
     pub client_id: String,
     pub access_token: String,

@@ -13,9 +13,8 @@ use crate::report::{Report, Target};
 use crate::wire::{self, Connection};
 
 const STREAMS: usize = 1_000;
-/// Long enough for a password check to give its memory back, and for each open stream to have had
-/// its credential checked again.
-const SETTLE: Duration = Duration::from_secs(3);
+/// Long enough for each open stream to have had its credential checked again.
+const SETTLE: Duration = Duration::from_secs(2);
 
 pub async fn memory(lab: &Lab, report: &mut Report) -> Result<()> {
     let bare = lab.own("unguarded").await?;
@@ -42,11 +41,13 @@ pub async fn memory(lab: &Lab, report: &mut Report) -> Result<()> {
     {
         let keyward = lab.serve_new(&mut command).await?;
         let grants = sign_in(&keyward).await;
-        tokio::time::sleep(SETTLE).await;
         let resident = hold_streams(&keyward, &grants, sessions).await?;
         let what = format!("Memory with 1,000 open streams, {how}");
         report.figure(&what, resident, "MB", Target::Under(100.0));
     }
+    let nobody = Grant { access_token: "none".to_owned(), ..Grant::default() };
+    let resident = hold_streams(&bare, &[nobody], true).await?;
+    report.figure("Memory with 1,000 open streams, unguarded rmcp", resident, "MB", Target::None);
     Ok(())
 }
 

@@ -23,7 +23,7 @@ pub async fn scale(lab: &Lab, report: &mut Report) -> Result<()> {
         Side::new("1,000,000 stored", &large, calls(large.address).await?),
         Side::new("100,000 stored", &small, calls(small.address).await?),
     ];
-    // A round lasts as long as a verdict, so each credential in it is read from the store once.
+    // A round lasts as long as a verdict, so it pays for a second of reading them again.
     let plan = Plan { warm_up: Duration::from_secs(3), rounds: 15, length: Duration::from_secs(1) };
     let [many, few] = &alternate(plan, sides).await?;
     report.sides([many, few]);

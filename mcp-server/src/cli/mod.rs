@@ -59,9 +59,6 @@ pub fn main() -> ExitCode {
         Ok(1) => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    // mimalloc gives back what has been free for a second when a thread ends, and may not while the
-    // server is idle. So this is how long a password check keeps its 19 MiB.
-    runtime.thread_keep_alive(std::time::Duration::from_secs(2));
     match runtime.enable_all().build() {
         Ok(runtime) => runtime.block_on(run(command)),
         Err(error) => exit(Err(Error::io("start the runtime")(error))),

@@ -3,11 +3,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::hashing::Workspace;
+use super::hashing;
 use super::limiter::{self, Bucket, Quota};
 use super::{Core, Fault, audit};
 use crate::clock::MINUTE;
@@ -30,7 +29,6 @@ const FROM_STRANGERS: Quota = failures(100, "failed sign-ins to this account fro
 pub(super) struct Hasher {
     running: Arc<Semaphore>,
     waiting: Semaphore,
-    spare: Arc<Mutex<Vec<Workspace>>>,
 }
 
 impl Default for Hasher {
@@ -39,19 +37,17 @@ impl Default for Hasher {
         Self {
             running: Arc::new(Semaphore::new((cores / 2).clamp(1, 4))),
             waiting: Semaphore::new(QUEUE),
-            spare: Arc::default(),
         }
     }
 }
 
-struct Turn(OwnedSemaphorePermit, Arc<Mutex<Vec<Workspace>>>);
+struct Turn(OwnedSemaphorePermit);
 
 impl Hasher {
     async fn turn(&self) -> Result<Turn, Fault> {
         let busy = || Fault::Unavailable("too many passwords are waiting to be checked".to_owned());
         let _place = self.waiting.try_acquire().map_err(|_| busy())?;
-        let permit = Arc::clone(&self.running).acquire_owned().await.map_err(|_| busy())?;
-        Ok(Turn(permit, Arc::clone(&self.spare)))
+        Arc::clone(&self.running).acquire_owned().await.map(Turn).map_err(|_| busy())
     }
 }
 
@@ -59,14 +55,11 @@ impl Turn {
     /// The turn ends when the work does, even if the caller has gone.
     async fn run<T: Send + 'static>(
         self,
-        work: impl FnOnce(&mut Workspace) -> Option<T> + Send + 'static,
+        work: impl FnOnce() -> Option<T> + Send + 'static,
     ) -> Result<T, Fault> {
         let done = tokio::task::spawn_blocking(move || {
-            let Self(_permit, spare) = self;
-            let mut workspace = spare.lock().pop().unwrap_or_default();
-            let outcome = work(&mut workspace);
-            spare.lock().push(workspace);
-            outcome
+            let _permit = self.0;
+            work()
         });
         done.await
             .ok()
@@ -85,7 +78,7 @@ pub(super) async fn hash_new(core: &Core, password: &SecretString) -> Result<Str
     }
     check_length(typed)?;
     let password = password.clone();
-    core.hasher.turn().await?.run(move |workspace| workspace.hash(password.expose_secret())).await
+    core.hasher.turn().await?.run(move || hashing::hash(password.expose_secret())).await
 }
 
 fn check_length(password: &str) -> Result<(), Fault> {
@@ -96,10 +89,10 @@ fn check_length(password: &str) -> Result<(), Fault> {
 }
 
 /// Takes as long without a hash as with one, so that the time does not tell which emails exist.
-fn matches(workspace: &mut Workspace, password: &str, stored: Option<&str>) -> Option<bool> {
+fn matches(password: &str, stored: Option<&str>) -> Option<bool> {
     match stored {
-        Some(hash) => workspace.verify(password, hash),
-        None => workspace.hash(password).map(|_| false),
+        Some(hash) => hashing::verify(password, hash),
+        None => hashing::hash(password).map(|_| false),
     }
 }
 
@@ -154,9 +147,7 @@ pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account,
     let stored =
         user.filter(|user| user.disabled_at.is_none()).and_then(|user| user.password_hash.clone());
     let password = attempt.password.clone();
-    let right = turn
-        .run(move |workspace| matches(workspace, password.expose_secret(), stored.as_deref()))
-        .await?;
+    let right = turn.run(move || matches(password.expose_secret(), stored.as_deref())).await?;
 
     // An unknown email is not recorded: people type passwords into that field.
     let user_id = user.map(|user| user.id.clone());
