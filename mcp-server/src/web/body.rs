@@ -44,6 +44,10 @@ impl http_body::Body for Paced {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        // hyper would report the end a turn later, which costs every request a timer and a wake-up.
+        if self.body.is_end_stream() {
+            return Poll::Ready(None);
+        }
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
             let left = self.left;
             ready!(
