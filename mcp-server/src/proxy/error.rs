@@ -1,8 +1,10 @@
 //! Why a request did not get its upstream's answer.
 
-use std::{error::Error, io, iter};
+use std::{error::Error, io};
 
 use http_body_util::LengthLimitError;
+
+use crate::error::{causes, chain};
 
 /// Why a request did not get its upstream's answer.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -27,7 +29,7 @@ pub(crate) enum ProxyError {
 impl ProxyError {
     /// Blames the upstream, keeping the whole chain of causes.
     pub(super) fn unavailable(error: &(dyn Error + 'static)) -> Self {
-        Self::Unavailable(causes(error).map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        Self::Unavailable(chain(error))
     }
 
     /// Blames the caller, whose request body could not be read.
@@ -43,8 +45,4 @@ impl ProxyError {
             Self::BadRequest("the request body was cut short or malformed".into())
         }
     }
-}
-
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    iter::successors(Some(error), |&error| error.source())
 }

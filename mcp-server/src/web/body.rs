@@ -16,6 +16,7 @@ use serde_json::Value;
 use tokio::time::{Instant, Sleep};
 
 use super::{Refusal, Request};
+use crate::error::causes;
 use crate::rules::Fault;
 use crate::text;
 
@@ -83,17 +84,17 @@ impl http_body::Body for Paced {
 /// Reads a body that [`bound`], and perhaps a guard, has wrapped.
 pub(crate) async fn read(body: Body) -> Result<Bytes, Refusal> {
     body.collect().await.map(http_body_util::Collected::to_bytes).map_err(|error| {
-        let causes = || {
-            std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source())
-        };
-        if causes().any(<dyn std::error::Error>::is::<LengthLimitError>) {
+        if causes(&error).any(<dyn std::error::Error>::is::<LengthLimitError>) {
             return Refusal::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 "payload_too_large",
                 "the body is larger than this route allows",
             );
         }
-        match causes().find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind) {
+        match causes(&error)
+            .find_map(|cause| cause.downcast_ref::<io::Error>())
+            .map(io::Error::kind)
+        {
             Some(io::ErrorKind::TimedOut) => Refusal::new(
                 StatusCode::REQUEST_TIMEOUT,
                 "request_timeout",
