@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use super::output::{self, say};
 use super::settings::Settings;
-use crate::rules::Fault;
 use crate::rules::clients::{self, AuthMethod, BadMetadata, Metadata, Registered, operator};
 use crate::{Error, config, text};
 
@@ -125,11 +124,7 @@ impl ClientCommand {
                 })
             }
             Self::List { json, settings } => {
-                let rows = settings.open().await?.store.confirmed_clients().await?;
-                list(
-                    &rows.iter().map(Registered::from_row).collect::<Result<Vec<_>, Fault>>()?,
-                    json,
-                )
+                list(&operator::list(&settings.open().await?).await?, json)
             }
             Self::Remove { id, settings } => {
                 operator::remove(&settings.open().await?, text::pasted(&id)).await?;

@@ -8,9 +8,9 @@ use serde_json::json;
 use super::output::say;
 use super::settings::Settings;
 use crate::clock::rfc3339;
-use crate::rules::tokens::Tokens;
-use crate::store::{AuditEntry, Location};
-use crate::{Error, rules, text};
+use crate::rules::operator;
+use crate::store::AuditEntry;
+use crate::{Error, text};
 
 #[derive(Args)]
 pub(super) struct Audit {
@@ -29,7 +29,7 @@ impl Audit {
         let core = self.settings.open().await?;
         let mut after = (self.since.map_or(0, jiff::Timestamp::as_millisecond), String::new());
         loop {
-            let entries = core.store.audit_after(after.0, &after.1).await?;
+            let entries = operator::audit_after(&core, after.0, &after.1).await?;
             let Some(last) = entries.last() else { return Ok(()) };
             after = (last.at, last.id.clone());
             entries.iter().try_for_each(|entry| say(self.line(entry)))?;
@@ -74,25 +74,14 @@ impl DbCommand {
     pub(super) async fn run(self) -> Result<(), Error> {
         match self {
             Self::Backup { file, settings } => {
-                settings.open().await?.store.back_up(&file).await?;
+                operator::back_up(&settings.open().await?, &file).await?;
                 say(format!(
                     "Wrote {}. It opens only with this server's secret key: keep that somewhere else.",
                     file.display()
                 ))
             }
             Self::Copy { to, settings } => {
-                let core = settings.open().await?;
-                let scratch = match rules::location(&core.config)? {
-                    Location::Sqlite(path) => std::path::absolute(path)
-                        .ok()
-                        .and_then(|path| Some(path.parent()?.to_owned())),
-                    Location::Postgres(_) => None,
-                };
-                let target = Location::new(Some(&to), core.config.data_dir())?;
-                let rows = core
-                    .store
-                    .copy_to(&target, &scratch.unwrap_or_else(std::env::temp_dir))
-                    .await?;
+                let rows = operator::copy_to(&settings.open().await?, &to).await?;
                 say(format!(
                     "Copied {rows} rows. Start each node with --database, and this server's secret key."
                 ))
@@ -127,20 +116,13 @@ impl SigningKeysCommand {
         let (now, settings) = match self {
             Self::Rotate { now, settings } => (now, settings),
             Self::Reset { settings, .. } => {
-                rules::operator::forget_secret_key(&settings.open().await?).await?;
+                operator::forget_secret_key(&settings.open().await?).await?;
                 return say(
                     "Done. Delete secret.key or change KEYWARD_SECRET_KEY, then start the server.",
                 );
             }
         };
-        let core = settings.open().await?;
-        if core.store.signing_keys().await?.is_empty() {
-            return Err(Error::Refused(
-                "there are no signing keys yet: the server makes them when it first starts"
-                    .to_owned(),
-            ));
-        }
-        let active_from = Tokens::open(&core, None).await?.rotate(&core, now).await?;
+        let active_from = operator::rotate_signing_keys(&settings.open().await?, now).await?;
         say(format!("The new keys are published, and sign from {}.", rfc3339(active_from)))
     }
 }

@@ -91,7 +91,7 @@ impl UserCommand {
                 ))
             }
             Self::List { json, settings } => {
-                list(&settings.open().await?.store.users().await?, json)
+                list(&operator::users(&settings.open().await?).await?, json)
             }
             Self::Disable(named) => {
                 let (core, Account { user, .. }) = named.find().await?;

@@ -1,6 +1,7 @@
 //! The configuration file: reading it as editors save it, and refusing what cannot work.
 
 mod agents;
+mod issuers;
 mod sections;
 mod sites;
 mod values;
@@ -10,14 +11,14 @@ use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use jsonwebtoken::Algorithm;
 use keyward_sdk::platform::Platform;
 use serde::Deserialize;
 use toml::Spanned;
 
 pub use agents::Access;
 pub(crate) use agents::{AgentConfig, Backend, DEFAULT_AGENT, ScopeList, is_slug};
-pub(crate) use sections::{Documents, JwtIssuer, Oidc, Scope, StaticHeaders};
+pub(crate) use issuers::{JwtIssuer, Oidc};
+pub(crate) use sections::{Documents, Scope, StaticHeaders};
 pub(crate) use sites::{Site, Sites};
 pub(crate) use values::{PublicUrl, Secret, TrustedUrl, is_loopback};
 
@@ -156,20 +157,13 @@ impl Config {
         for (name, place) in &places.scopes {
             name.parse::<values::ScopeName>().map_err(|problem| (start(Some(place)), problem))?;
         }
-        if self
-            .oidc
-            .as_ref()
-            .is_some_and(|oidc| oidc.allow_emails.is_empty() && oidc.allow_domains.is_empty())
-        {
-            let problem = "[oidc] would let in everyone with an account there: add allow_emails or allow_domains";
+        if let Some(Err(problem)) = self.oidc.as_ref().map(Oidc::check) {
             return Err((start(places.oidc.as_ref()), problem.to_owned()));
         }
-        match &self.jwt_issuer {
-            Some(issuer) => {
-                check_issuer(issuer).map_err(|p| (start(places.jwt_issuer.as_ref()), p.to_owned()))
-            }
-            None => Ok(()),
+        if let Some(Err(problem)) = self.jwt_issuer.as_ref().map(JwtIssuer::check) {
+            return Err((start(places.jwt_issuer.as_ref()), problem.to_owned()));
         }
+        Ok(())
     }
 
     pub(crate) fn shared_listen(&self) -> SocketAddr {
@@ -182,22 +176,6 @@ impl Config {
 
     pub(crate) fn data_dir(&self) -> &Path {
         self.data_dir.as_deref().unwrap_or(Path::new("keyward-data"))
-    }
-}
-
-/// One kind of key decides one kind of algorithm, so a public key is never used as an HMAC secret.
-fn check_issuer(issuer: &JwtIssuer) -> Result<(), &'static str> {
-    let symmetric =
-        |a: &Algorithm| matches!(a, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512);
-    let shared = issuer.shared_secret.is_some();
-    if issuer.algorithms.is_empty() {
-        Err("[jwt_issuer] accepts no algorithm: write algorithms = [\"ES256\"]")
-    } else if shared && issuer.jwks_url.is_some() {
-        Err("[jwt_issuer] has both jwks_url and shared_secret: keep one")
-    } else if issuer.algorithms.iter().any(|algorithm| symmetric(algorithm) != shared) {
-        Err("[jwt_issuer] takes HS256 with shared_secret, or public-key algorithms without it")
-    } else {
-        Ok(())
     }
 }
 

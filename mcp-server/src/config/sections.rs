@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
-use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 
 use super::values::{
-    Email, KeyPrefix, Listen, PublicUrl, Route, ScopeName, Secret, Span, StaticHeader, TrustedUrl,
-    UpstreamUrl,
+    KeyPrefix, Listen, PublicUrl, Route, ScopeName, Secret, Span, StaticHeader, UpstreamUrl,
 };
 use crate::clock::{DAY, HOUR, MINUTE, SECOND};
 
@@ -152,33 +150,4 @@ impl StaticHeaders {
         };
         self.0.iter().map(reveal).collect()
     }
-}
-
-/// Sign-in to the pages through an OpenID Connect provider.
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Oidc {
-    pub(crate) issuer: TrustedUrl,
-    pub(crate) client_id: String,
-    pub(crate) client_secret: Option<Secret>,
-    pub(crate) name: Option<String>,
-    #[serde(default)]
-    pub(crate) allow_emails: Vec<Email>,
-    #[serde(default)]
-    pub(crate) allow_domains: Vec<String>,
-    #[serde(default)]
-    pub(crate) emails_are_verified: bool,
-}
-
-/// Another issuer whose JWTs count as user JWTs.
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct JwtIssuer {
-    pub(crate) issuer: TrustedUrl,
-    pub(crate) audience: String,
-    pub(crate) algorithms: Vec<Algorithm>,
-    pub(crate) jwks_url: Option<TrustedUrl>,
-    pub(crate) shared_secret: Option<Secret>,
-    #[serde(default)]
-    pub(crate) emails_are_verified: bool,
 }

@@ -11,7 +11,7 @@ use crate::clock::{Millis, rfc3339};
 use crate::guard::Principal;
 use crate::rules::Actor;
 use crate::rules::keys::{self, Collection, NewKey};
-use crate::store::{Key, KeyHolder, KeyKind};
+use crate::store::{Key, KeyKind};
 use crate::web::body::Fields;
 use crate::web::params::Segments;
 use crate::web::{self, Refusal};
@@ -106,13 +106,9 @@ pub(super) async fn list_own(
         .organization()
         .filter(|_| principal.credential() == Some(CredentialKind::OrganizationKey))
     {
-        Some(own) => listing(
-            app.core
-                .store
-                .key(&KeyHolder::of(&own.id), principal.credential_id())
-                .await?
-                .as_slice(),
-        ),
+        Some(own) => {
+            listing(keys::itself(&app.core, &own.id, principal.credential_id()).await?.as_slice())
+        }
         None => listing(&keys::list(&app.core, &Collection::own(&actor?)).await?),
     }
 }

@@ -81,7 +81,7 @@ async fn login_of_jwt(app: &App, header: &http::HeaderValue) -> Result<Grant, Re
     }
     let foreign =
         || Refusal::bad_request("invalid_param", "this JWT is another issuer's: sign out there");
-    Ok(app.core.store.grant(principal.credential_id()).await?.ok_or_else(foreign)?.0)
+    Ok(grants::find(&app.core, principal.credential_id()).await?.ok_or_else(foreign)?.0)
 }
 
 /// Either token ends its login, so that a client whose JWT has expired can still log out.

@@ -17,7 +17,7 @@ use keyward_sdk::{CredentialKind, Surface};
 use crate::app::{App, Routes};
 use crate::config::Site;
 use crate::guard::{Gate, Guard, Principal};
-use crate::rules::{Actor, Fault};
+use crate::rules::{Actor, Fault, accounts};
 use crate::web::{ClientAddress, Refusal};
 
 const USER_KEYS: &str = "/api/v1/api-keys";
@@ -105,10 +105,10 @@ impl FromRequestParts<Arc<App>> for Actor {
             .ok_or(Fault::Forbidden("only a person may do this"))?;
         // What may be changed is decided on the account as it is now, not as it was a second ago.
         let account = if parts.method.is_safe() {
-            Some(account.clone())
+            account.clone()
         } else {
-            app.core.store.account(&account.user.id).await?
+            accounts::current(&app.core, &account.user.id).await?
         };
-        Ok(Self { account: crate::rules::accounts::active(&app.core, account)?, address })
+        Ok(Self { account, address })
     }
 }

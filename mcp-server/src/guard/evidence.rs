@@ -6,7 +6,7 @@ use super::principal::{Facts, Organization};
 use crate::clock::Millis;
 use crate::rules::agents::Target;
 use crate::rules::tokens::{self, Purpose, Tokens, Verified};
-use crate::rules::{Core, Fault, accounts, grants};
+use crate::rules::{Core, Fault, accounts, grants, keys};
 use crate::store::{Account, GrantKind, KeyKind, KeyStanding};
 
 /// What a credential was found to be, which never changes.
@@ -54,16 +54,12 @@ pub(super) struct Evidence {
 /// `Dead` if the credential gives no access, `Unavailable` if the store cannot say.
 pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Result<Evidence, Fault> {
     match claim {
-        Claim::Key { hash } => {
-            of_key(core, core.store.key_standing(hash).await?.ok_or(UNKNOWN_KEY)?)
-        }
+        Claim::Key { hash } => Ok(of_key(keys::live(core, hash).await?)),
         Claim::Token { generation, .. } if !tokens.has_generation(*generation) => {
             Err(Fault::Dead("the key that signed this token was withdrawn"))
         }
         Claim::Token { purpose, grant_id, agent_id, scope, .. } => {
-            let (grant, account) = core
-                .store
-                .grant(grant_id)
+            let (grant, account) = grants::find(core, grant_id)
                 .await?
                 .ok_or(Fault::Dead("this access has ended: sign in again"))?;
             let credential = match (purpose, grant.kind) {
@@ -102,10 +98,6 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
     }
 }
 
-pub(super) const UNKNOWN_KEY: Fault =
-    Fault::Dead("the credential is not a key or token of this server");
-pub(super) const EXPIRED_KEY: Fault = Fault::Dead("the key has expired");
-
 fn person(account: Account) -> Facts {
     let organizations = account
         .memberships
@@ -125,7 +117,7 @@ async fn of_user(
     id: &str,
     credential: Option<CredentialKind>,
 ) -> Result<Evidence, Fault> {
-    let account = accounts::active(core, core.store.account(id).await?)?;
+    let account = accounts::current(core, id).await?;
     Ok(Evidence {
         facts: Facts { credential, ..person(account) },
         holder_id: id.to_owned(),
@@ -133,52 +125,22 @@ async fn of_user(
     })
 }
 
-fn of_key(
-    core: &Core,
-    KeyStanding { key, organization, minter }: KeyStanding,
-) -> Result<Evidence, Fault> {
-    if key.revoked_at.is_some() {
-        return Err(Fault::Dead("the key was revoked"));
-    }
-    if !key.is_active(core.now()) {
-        return Err(EXPIRED_KEY);
-    }
-    let own_organization = || organization.iter().map(|row| Organization::new(row, None)).collect();
-    let facts = match (key.kind, &key.service_account_id) {
-        // A service account's key outlives whoever minted it, unless that could have been anyone.
-        (KeyKind::Organization, Some(service_account)) if key.user_id != accounts::LOCAL_USER => {
-            Facts {
-                subject: service_account.clone(),
-                organizations: own_organization(),
-                ..Facts::default()
-            }
+fn of_key(KeyStanding { key, organization, minter }: KeyStanding) -> Evidence {
+    let organizations = organization.iter().map(|row| Organization::new(row, None)).collect();
+    let facts = match key.kind {
+        KeyKind::User => person(minter),
+        // Even one that ends with its minter's access must not pass for them.
+        KeyKind::Organization => {
+            let subject = key.service_account_id.clone().or(key.organization_id.clone());
+            Facts { subject: subject.unwrap_or_default(), organizations, ..Facts::default() }
         }
-        (KeyKind::Organization, _) => {
-            let minter = accounts::active(core, Some(minter))?;
-            if !minter.memberships.iter().any(|(_, joined)| Some(joined) == organization.as_ref()) {
-                return Err(Fault::Dead("the key's owner has left the organization"));
-            }
-            // It ends with its minter's access, but must not pass for them.
-            let subject =
-                key.service_account_id.clone().or(key.organization_id.clone()).unwrap_or_default();
-            Facts { subject, organizations: own_organization(), ..Facts::default() }
-        }
-        (KeyKind::User, _) => person(accounts::active(core, Some(minter))?),
-        (KeyKind::Agent, _) => {
-            let minter = accounts::active(core, Some(minter))?;
-            let agent = key
-                .agent_id
-                .as_ref()
-                .and_then(|id| core.agents.get(id))
-                .filter(|agent| agent.is_owned_by(&minter));
-            let agent =
-                agent.ok_or(Fault::Dead("the key's agent is gone, or has another owner now"))?;
-            let (subject, agent_id) = (format!("agent:{}", agent.id), Some(agent.id.clone()));
-            Facts { subject, agent_id, organizations: own_organization(), ..Facts::default() }
+        KeyKind::Agent => {
+            let subject = format!("agent:{}", key.agent_id.as_deref().unwrap_or_default());
+            Facts { subject, agent_id: key.agent_id.clone(), organizations, ..Facts::default() }
         }
     };
     let scope = key.scope.map(|scope| scope.as_str().to_owned());
-    Ok(Evidence {
+    Evidence {
         facts: Facts {
             credential: Some(key.kind.credential()),
             credential_id: key.id,
@@ -189,5 +151,5 @@ fn of_key(
         expires_at: key.expires_at,
         rate_limit: key.rate_limit,
         last_used_at: key.last_used_at,
-    })
+    }
 }

@@ -20,7 +20,7 @@ use crate::clock::{MINUTE, Millis, SECOND};
 use crate::rules::limiter::{Quota, Window};
 use crate::rules::revocations::{Moment, Slot};
 use crate::rules::tokens::{self, Tokens};
-use crate::rules::{Core, Fault, usage};
+use crate::rules::{Core, Fault, keys, usage};
 use crate::{Error, crypto};
 
 const FRESH_FOR: Millis = SECOND;
@@ -91,7 +91,7 @@ impl Verifier {
         };
         if entry.expires_at.is_some_and(|expiry| now >= expiry) {
             return Err(if matches!(entry.claim, Claim::Key { .. }) {
-                evidence::EXPIRED_KEY
+                keys::EXPIRED
             } else {
                 tokens::EXPIRED
             });
@@ -118,7 +118,7 @@ impl Verifier {
                     "this is a refresh token, which only gets new access tokens",
                 ));
             }
-            (plausible.then_some(Claim::Key { hash }).ok_or(evidence::UNKNOWN_KEY)?, None)
+            (plausible.then_some(Claim::Key { hash }).ok_or(keys::UNKNOWN)?, None)
         } else if let Some(external) =
             self.external.as_ref().filter(|external| external.is_named_by(credential))
         {

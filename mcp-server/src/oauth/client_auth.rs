@@ -15,9 +15,8 @@ use crate::clock::{HOUR, MINUTE};
 use crate::crypto;
 use crate::outbound::foreign_jwt::{self, PUBLIC_KEY_ALGORITHMS, SKEW, Unverified};
 use crate::rules::Fault;
-use crate::rules::clients::{AuthMethod, Registered};
+use crate::rules::clients::{self, AuthMethod, Registered};
 use crate::rules::limiter::{self, Quota};
-use crate::store::{StoreError, Unmet};
 use crate::web::params::Params;
 use crate::web::{self, ClientAddress, Request};
 
@@ -203,9 +202,5 @@ async fn check_assertion(app: &App, client: &Registered, assertion: &str) -> Res
     }
     let jti =
         claims["jti"].as_str().filter(|jti| !jti.is_empty()).ok_or(Fault::Dead("it has no jti"))?;
-    let name = hex::encode(crypto::sha256(format!("assertion\0{}\0{jti}", client.id)));
-    match core.store.use_once(name, refused_from).await {
-        Err(StoreError::Unmet(Unmet::Taken)) => Err(Fault::Dead("its jti was already used")),
-        outcome => Ok(outcome?),
-    }
+    clients::spend_assertion(core, &client.id, jti, refused_from).await
 }

@@ -37,7 +37,7 @@ pub(super) async fn find(
 ) -> Result<Registered, OAuthError> {
     let core = &app.core;
     if !id.contains("://") {
-        let row = core.store.client(id).await?;
+        let row = clients::stored(core, id).await?;
         let unknown =
             || OAuthError::invalid_client("this client_id is not registered here: register again");
         return Ok(Registered::from_row(&row.ok_or_else(unknown)?)?);
@@ -45,7 +45,7 @@ pub(super) async fn find(
     let settings = &core.config.oauth.documents;
     check_id(settings, id)?;
     let now = core.now();
-    let stored = core.store.client(id).await?;
+    let stored = clients::stored(core, id).await?;
     if let Some(fresh) =
         stored.as_ref().filter(|row| row.fresh_until.is_some_and(|until| now < until))
     {
@@ -79,21 +79,14 @@ pub(super) async fn find(
         }
         (Err(NoCopy::Refused(problem)), _) => {
             if let Some(withdrawn) = stored {
-                core.store
-                    .put_client(&Client {
-                        updated_at: 0,
-                        fresh_until: None,
-                        etag: None,
-                        ..withdrawn
-                    })
-                    .await?;
+                clients::withdraw_document(core, withdrawn).await?;
             }
             return Err(OAuthError::invalid_client(format!(
                 "the client's metadata document is not usable: {problem}"
             )));
         }
     };
-    core.store.put_client(&row).await?;
+    clients::keep_document(core, &row).await?;
     Ok(Registered::from_row(&row)?)
 }
 

@@ -4,7 +4,6 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
 use crate::rules::Fault;
-use crate::store::StoreError;
 use crate::web::{self, Refusal};
 
 pub(crate) struct OAuthError(pub(crate) Refusal);
@@ -33,12 +32,6 @@ impl From<Fault> for OAuthError {
             Fault::Dead(reason) => Self::new("invalid_grant", reason),
             other => Refusal::from(other).into(),
         }
-    }
-}
-
-impl From<StoreError> for OAuthError {
-    fn from(error: StoreError) -> Self {
-        Fault::from(error).into()
     }
 }
 

@@ -37,5 +37,5 @@ async fn grant_of(app: &App, token: &str) -> Result<Option<Grant>, Fault> {
         return Ok(Some(Presented::find(&app.core, app.tokens(), token).await?.grant));
     }
     let verified = app.tokens().verify(&app.core, token).await?;
-    Ok(app.core.store.grant(&verified.claims.sid).await?.map(|(grant, _)| grant))
+    Ok(grants::find(&app.core, &verified.claims.sid).await?.map(|(grant, _)| grant))
 }

@@ -12,7 +12,6 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use super::Brand;
 use crate::crypto::{self, CryptoError};
 use crate::rules::Fault;
-use crate::store::StoreError;
 use crate::web::Refusal;
 
 const STYLE: &str = include_str!("style.css");
@@ -145,7 +144,7 @@ macro_rules! problem_from {
         }
     )*};
 }
-problem_from!(Fault, StoreError, CryptoError);
+problem_from!(Fault, CryptoError);
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {

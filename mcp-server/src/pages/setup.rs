@@ -17,7 +17,7 @@ const PURPOSE: &str = "setup";
 /// A link that works for a day, on any node, until the server has an owner.
 pub(crate) async fn link(app: &App) -> Result<Option<String>, Fault> {
     let core = &app.core;
-    if core.config.no_auth || !core.config.accounts.passwords || core.store.has_owner().await? {
+    if core.config.no_auth || !core.config.accounts.passwords || accounts::has_owner(core).await? {
         return Ok(None);
     }
     let token = app.tokens().secret.seal_state(PURPOSE, &0, core.now() + DAY)?;
@@ -32,7 +32,7 @@ fn used(app: &App) -> Problem {
 
 async fn token(visitor: &Visitor) -> Result<&str, Problem> {
     let app = &visitor.app;
-    if app.core.store.has_owner().await? {
+    if accounts::has_owner(&app.core).await? {
         return Err(used(app));
     }
     let opens = |token: &&str| {

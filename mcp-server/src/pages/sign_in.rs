@@ -11,9 +11,9 @@ use super::{HOME, Shown, oidc, widgets};
 use crate::app::App;
 use crate::clock::DAY;
 use crate::oauth::AUTHORIZE;
-use crate::rules::Fault;
 use crate::rules::grants::{self, Arrival};
 use crate::rules::passwords::{self, Attempt};
+use crate::rules::{Fault, accounts};
 use crate::store::{GrantKind, User};
 use crate::web::{self, Refusal};
 use crate::{crypto, text};
@@ -148,7 +148,7 @@ async fn known_device(visitor: &Visitor, email: &str) -> Result<Option<String>, 
     else {
         return Ok(None);
     };
-    let account = core.store.account_by_email(&email).await?;
+    let account = accounts::by_email(core, &email).await?;
     Ok(account
         .is_some_and(|account| {
             crypto::same(&proof, device_proof(&visitor.app, &account.user, &visitor.browser))

@@ -16,7 +16,7 @@ use super::{SignInHook, sign_in, widgets};
 use crate::app::{App, State};
 use crate::clock::DAY;
 use crate::crypto;
-use crate::rules::accounts::LOCAL_USER;
+use crate::rules::accounts::{self, LOCAL_USER};
 use crate::rules::grants::Presented;
 use crate::rules::outsiders::{self, Outsider};
 use crate::rules::{Actor, Fault};
@@ -116,7 +116,7 @@ async fn session(
 ) -> Result<Option<Session>, Fault> {
     let core = &app.core;
     let (account, login_id) = if core.config.no_auth {
-        (core.store.account(LOCAL_USER).await?, String::new())
+        (Some(accounts::current(core, LOCAL_USER).await?), String::new())
     } else if let Some(hook) = &app.sign_in {
         let Some(identity) = hook.identify(request).await.map_err(Fault::Unavailable)? else {
             return Ok(None);

@@ -88,11 +88,37 @@ pub(crate) async fn add_local_user(core: &Core) -> Result<(), Fault> {
         .map(drop)
 }
 
-/// `account`, if it may act. The local user and all that it minted end when authentication is on.
-pub(crate) fn active(core: &Core, account: Option<Account>) -> Result<Account, Fault> {
-    let usable =
-        |user: &User| user.disabled_at.is_none() && (user.id != LOCAL_USER || core.config.no_auth);
-    account.filter(|account| usable(&account.user)).ok_or(Fault::Dead("the account is disabled"))
+const DISABLED: Fault = Fault::Dead("the account is disabled");
+
+/// The local user, and all that it made, count for nothing when authentication is on.
+pub(super) fn check_active(core: &Core, user: &User) -> Result<(), Fault> {
+    if user.disabled_at.is_some() {
+        return Err(DISABLED);
+    }
+    if user.id == LOCAL_USER && !core.config.no_auth {
+        return Err(Fault::Dead("this was made under --no-auth, and authentication is now on"));
+    }
+    Ok(())
+}
+
+/// `account`, if it may act.
+pub(super) fn active(core: &Core, account: Option<Account>) -> Result<Account, Fault> {
+    let account = account.ok_or(DISABLED)?;
+    check_active(core, &account.user)?;
+    Ok(account)
+}
+
+/// The account `id` as it is now, if it may act.
+pub(crate) async fn current(core: &Core, id: &str) -> Result<Account, Fault> {
+    active(core, core.store.account(id).await?)
+}
+
+pub(crate) async fn by_email(core: &Core, email: &str) -> Result<Option<Account>, Fault> {
+    Ok(core.store.account_by_email(email).await?)
+}
+
+pub(crate) async fn has_owner(core: &Core) -> Result<bool, Fault> {
+    Ok(core.store.has_owner().await?)
 }
 
 /// Changes the actor's password, and ends every login of theirs except `current_login`.

@@ -3,12 +3,14 @@
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::{Actor, Core, Fault};
+use super::{Actor, Core, Fault, organizations};
 use crate::crypto;
 use crate::store::AuditEntry;
 
+const SHOWN: i64 = 100;
+
 /// An entry about `target`. `event` is one of the names listed in `docs/teams.md`.
-pub(crate) fn entry(core: &Core, event: &'static str, target: &str) -> Result<AuditEntry, Fault> {
+pub(super) fn entry(core: &Core, event: &'static str, target: &str) -> Result<AuditEntry, Fault> {
     // Ids sort by time and then by order on this node, which also keeps their index compact.
     static SEQUENCE: AtomicU32 = AtomicU32::new(0);
     let (at, sequence) = (core.now(), SEQUENCE.fetch_add(1, Ordering::Relaxed));
@@ -22,6 +24,20 @@ pub(crate) fn entry(core: &Core, event: &'static str, target: &str) -> Result<Au
         detail: String::new(),
         address: None,
     })
+}
+
+/// The latest events that concern the actor.
+pub(crate) async fn of_person(core: &Core, actor: &Actor) -> Result<Vec<AuditEntry>, Fault> {
+    Ok(core.store.audit_of_user(actor.id(), SHOWN).await?)
+}
+
+/// The latest events of an organization, for its admins.
+pub(crate) async fn of_organization(
+    core: &Core,
+    actor: &Actor,
+    named: &str,
+) -> Result<Vec<AuditEntry>, Fault> {
+    Ok(core.store.audit_of_organization(&organizations::as_admin(actor, named)?.id, SHOWN).await?)
 }
 
 impl AuditEntry {

@@ -5,7 +5,8 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Core, Fault, redirects};
-use crate::store::{Client, ClientOrigin};
+use crate::clock::Millis;
+use crate::store::{Client, ClientOrigin, StoreError, Unmet};
 use crate::{crypto, text};
 
 const MAX_REDIRECTS: usize = 32;
@@ -268,10 +269,38 @@ pub(crate) async fn register(
     Ok((client, secret))
 }
 
+pub(crate) async fn stored(core: &Core, id: &str) -> Result<Option<Client>, Fault> {
+    Ok(core.store.client(id).await?)
+}
+
+/// Keeps `copy` of a client's metadata document, in place of any earlier one.
+pub(crate) async fn keep_document(core: &Core, copy: &Client) -> Result<(), Fault> {
+    Ok(core.store.put_client(copy).await?)
+}
+
+/// Makes the stored copy of a document too old to stand in for it.
+pub(crate) async fn withdraw_document(core: &Core, copy: Client) -> Result<(), Fault> {
+    keep_document(core, &Client { updated_at: 0, fresh_until: None, etag: None, ..copy }).await
+}
+
+/// Uses up the `jti` of a client's assertion, which is remembered `until` it has expired.
+pub(crate) async fn spend_assertion(
+    core: &Core,
+    client_id: &str,
+    jti: &str,
+    until: Millis,
+) -> Result<(), Fault> {
+    let name = hex::encode(crypto::sha256(format!("assertion\0{client_id}\0{jti}")));
+    match core.store.use_once(name, until).await {
+        Err(StoreError::Unmet(Unmet::Taken)) => Err(Fault::Dead("its jti was already used")),
+        outcome => Ok(outcome?),
+    }
+}
+
 /// What only the operator's commands do.
 #[cfg(feature = "cli")]
 pub(crate) mod operator {
-    use super::{Client, ClientOrigin, Core, Fault, Metadata, issue};
+    use super::{Client, ClientOrigin, Core, Fault, Metadata, Registered, issue};
     use crate::rules::audit;
     use crate::store::StoreError;
 
@@ -284,6 +313,11 @@ pub(crate) mod operator {
             .detail(metadata.name.clone().unwrap_or_default());
         core.store.add_client(&client, &entry).await?;
         Ok((client, secret))
+    }
+
+    /// The clients that the operator registered, or that someone has signed in with.
+    pub(crate) async fn list(core: &Core) -> Result<Vec<Registered>, Fault> {
+        core.store.confirmed_clients().await?.iter().map(Registered::from_row).collect()
     }
 
     pub(crate) async fn remove(core: &Core, id: &str) -> Result<(), Fault> {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::rotation::{self, Verdict};
 use super::tokens::Tokens;
-use super::{Actor, Core, Fault, accounts, audit, limiter};
+use super::{Actor, Core, Fault, accounts, audit, limiter, usage};
 use crate::clock::Millis;
 use crate::crypto::{self, SecretKey};
 use crate::store::{Account, Grant, GrantKind, StoreError, Unmet, User};
@@ -119,6 +119,18 @@ pub(crate) fn standing(core: &Core, grant: Grant, account: Option<Account>) -> R
         }
     }
     Ok(Live { grant, account })
+}
+
+/// A grant in whatever state, and the account behind it.
+pub(crate) async fn find(core: &Core, id: &str) -> Result<Option<(Grant, Option<Account>)>, Fault> {
+    Ok(core.store.grant(id).await?)
+}
+
+/// The actor's live logins and connected apps, most recently used first.
+pub(crate) async fn list_own(core: &Core, actor: &Actor) -> Result<Vec<Grant>, Fault> {
+    // Times of use are a convenience: the list is given even if they cannot be written.
+    let _ = usage::flush(core).await;
+    Ok(core.store.grants(actor.id(), core.now()).await?)
 }
 
 /// Where a sign-in came from, and how the person proved who they are.

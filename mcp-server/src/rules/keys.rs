@@ -3,11 +3,11 @@
 use keyward_sdk::CredentialKind;
 use keyward_sdk::platform::KeyBody;
 
-use super::{Actor, Core, Fault, audit, organizations, usage};
+use super::{Actor, Core, Fault, accounts, audit, organizations, usage};
 use crate::clock::Millis;
 use crate::config::Config;
 use crate::crypto;
-use crate::store::{Key, KeyHolder, KeyKind, KeyScope, StoreError, Unmet};
+use crate::store::{Key, KeyHolder, KeyKind, KeyScope, KeyStanding, StoreError, Unmet};
 
 pub(crate) const ACTIVE_PER_AGENT: i64 = 3;
 const AGENT_REQUESTS_PER_MINUTE: i64 = 60;
@@ -228,6 +228,48 @@ pub(crate) async fn list(core: &Core, collection: &Collection) -> Result<Vec<Key
     let _ = usage::flush(core).await;
     let limit = active_limit(core, collection.kind) + LISTED_HISTORY;
     Ok(core.store.keys(&collection.holder, core.now(), limit).await?)
+}
+
+/// The row of an organization's key, for the caller who presented it.
+pub(crate) async fn itself(
+    core: &Core,
+    organization_id: &str,
+    id: &str,
+) -> Result<Option<Key>, Fault> {
+    Ok(core.store.key(&KeyHolder::of(organization_id), id).await?)
+}
+
+pub(crate) const UNKNOWN: Fault =
+    Fault::Dead("the credential is not a key or token of this server");
+pub(crate) const EXPIRED: Fault = Fault::Dead("the key has expired");
+
+/// The key with this hash, if it still gives access.
+pub(crate) async fn live(core: &Core, hash: &[u8]) -> Result<KeyStanding, Fault> {
+    let standing = core.store.key_standing(hash).await?.ok_or(UNKNOWN)?;
+    let KeyStanding { key, organization, minter } = &standing;
+    if key.revoked_at.is_some() {
+        return Err(Fault::Dead("the key was revoked"));
+    }
+    if !key.is_active(core.now()) {
+        return Err(EXPIRED);
+    }
+    // A service account's key outlives whoever minted it, unless that could have been anyone.
+    if key.service_account_id.is_some() && key.user_id != accounts::LOCAL_USER {
+        return Ok(standing);
+    }
+
+    accounts::check_active(core, &minter.user)?;
+    let is_member = minter.memberships.iter().any(|(_, own)| Some(own) == organization.as_ref());
+    let agent = key.agent_id.as_ref().and_then(|id| core.agents.get(id));
+    match key.kind {
+        KeyKind::Organization if !is_member => {
+            Err(Fault::Dead("the key's owner has left the organization"))
+        }
+        KeyKind::Agent if !agent.is_some_and(|agent| agent.is_owned_by(minter)) => {
+            Err(Fault::Dead("the key's agent is gone, or has another owner now"))
+        }
+        _ => Ok(standing),
+    }
 }
 
 /// Revokes a key and keeps its row. Revoking twice is not an error, so a lost answer can be retried.

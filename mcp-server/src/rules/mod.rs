@@ -26,6 +26,7 @@ pub(crate) mod scopes;
 pub(crate) mod secret_key;
 mod signing;
 pub(crate) mod tokens;
+pub(crate) mod upkeep;
 pub(crate) mod usage;
 
 use std::net::IpAddr;
@@ -41,7 +42,8 @@ use crate::{Error, text};
 pub(crate) struct Core {
     pub(crate) config: Config,
     pub(crate) sites: Sites,
-    pub(crate) store: Store,
+    /// Private, so that nothing is read or changed except through a rule.
+    store: Store,
     pub(crate) agents: Arc<agents::Agents>,
     pub(crate) scopes: Arc<scopes::Scopes>,
     pub(crate) key_forms: keys::KeyForms,

@@ -1,10 +1,14 @@
 //! What only the operator's commands do to accounts and to the installation.
 
+use std::path::Path;
+
 use secrecy::SecretString;
 
+use super::tokens::Tokens;
 use super::{Core, Fault, accounts, audit, passwords};
-use crate::store::{Account, User};
-use crate::text;
+use crate::clock::Millis;
+use crate::store::{Account, AuditEntry, Location, User};
+use crate::{Error, text};
 
 pub(crate) async fn find(core: &Core, email_or_id: &str) -> Result<Account, Fault> {
     let found = match text::email(email_or_id) {
@@ -38,4 +42,43 @@ pub(crate) async fn make_owner(core: &Core, id: &str) -> Result<(), Fault> {
 
 pub(crate) async fn forget_secret_key(core: &Core) -> Result<(), Fault> {
     Ok(core.store.forget_secret_key(&audit::entry(core, "secret_key_reset", "")?).await?)
+}
+
+pub(crate) async fn users(core: &Core) -> Result<Vec<User>, Fault> {
+    Ok(core.store.users().await?)
+}
+
+/// The next page of the audit trail after the entry with this time and id, oldest first.
+pub(crate) async fn audit_after(
+    core: &Core,
+    at: Millis,
+    id: &str,
+) -> Result<Vec<AuditEntry>, Fault> {
+    Ok(core.store.audit_after(at, id).await?)
+}
+
+/// Makes new signing keys, and gives the time from which they sign.
+pub(crate) async fn rotate_signing_keys(core: &Core, at_once: bool) -> Result<Millis, Error> {
+    if core.store.signing_keys().await?.is_empty() {
+        return Err(Error::Refused(
+            "there are no signing keys yet: the server makes them when it first starts".to_owned(),
+        ));
+    }
+    Ok(Tokens::open(core, None).await?.rotate(core, at_once).await?)
+}
+
+pub(crate) async fn back_up(core: &Core, file: &Path) -> Result<(), Error> {
+    core.store.back_up(file).await
+}
+
+/// Copies a SQLite store into the empty PostgreSQL database at `url`. Gives the number of rows.
+pub(crate) async fn copy_to(core: &Core, url: &str) -> Result<usize, Error> {
+    let scratch = match super::location(&core.config)? {
+        Location::Sqlite(path) => {
+            std::path::absolute(path).ok().and_then(|path| Some(path.parent()?.to_owned()))
+        }
+        Location::Postgres(_) => None,
+    };
+    let target = Location::new(Some(url), core.config.data_dir())?;
+    core.store.copy_to(&target, &scratch.unwrap_or_else(std::env::temp_dir)).await
 }

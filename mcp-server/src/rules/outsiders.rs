@@ -79,6 +79,15 @@ pub(crate) async fn account(core: &Core, outsider: &Outsider<'_>) -> Result<Acco
     }
 }
 
+/// The account that this identity already has, in whatever state.
+pub(crate) async fn known(
+    core: &Core,
+    issuer: &str,
+    subject: &str,
+) -> Result<Option<Account>, Fault> {
+    Ok(core.store.account_by_identity(issuer, subject).await?)
+}
+
 /// Records that an identity provider vouched for someone whom we turned away.
 pub(crate) async fn record_refusal(
     core: &Core,

@@ -120,15 +120,23 @@ impl Tokens {
     /// Publishes new keys now and signs with them from the time given back, when every node and
     /// JWKS cache has them. With `at_once`, the old keys and all that they signed stop working.
     #[cfg(feature = "cli")]
-    pub(crate) async fn rotate(&self, core: &Core, at_once: bool) -> Result<Millis, Fault> {
+    pub(super) async fn rotate(&self, core: &Core, at_once: bool) -> Result<Millis, Fault> {
         let next = self.ring.read().last().map_or(1, |latest| latest.number + 1);
         let active_from = core.now() + if at_once { 0 } else { 2 * MINUTE };
         self.add_generation(core, next, active_from, at_once).await?;
         Ok(active_from)
     }
 
+    /// Picks up a rotation that another process made.
+    pub(crate) async fn follow_rotations(&self, core: &Core) -> Result<(), Fault> {
+        if self.reload(core).await? {
+            return Ok(());
+        }
+        Err(Fault::Unavailable("the secret key does not open the newest signing keys".to_owned()))
+    }
+
     /// Reads the keys again. False if the secret key does not open them.
-    pub(crate) async fn reload(&self, core: &Core) -> Result<bool, StoreError> {
+    async fn reload(&self, core: &Core) -> Result<bool, StoreError> {
         let rows = core.store.signing_keys().await?;
         let known = self.ring.read().clone();
         let open = |row: &SigningKey| {

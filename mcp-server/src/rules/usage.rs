@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use super::Core;
+use super::{Core, Fault};
 use crate::clock::{MINUTE, Millis};
-use crate::store::StoreError;
 
 /// A use is noted only if the last one noted is older than this.
 pub(crate) const PRECISION: Millis = MINUTE;
@@ -28,7 +27,7 @@ impl Usage {
 }
 
 /// Writes what is pending. What fails to be written is noted again at a later use.
-pub(crate) async fn flush(core: &Core) -> Result<(), StoreError> {
+pub(crate) async fn flush(core: &Core) -> Result<(), Fault> {
     let _turn = core.usage.flushing.lock().await;
     let pending: Vec<_> = std::mem::take(&mut *core.usage.pending.lock()).into_iter().collect();
     for uses in pending.chunks(200) {

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use crate::clock::{HOUR, MINUTE, Millis, SECOND};
 use crate::guard::Verifier;
-use crate::rules::{tokens, usage};
-use crate::store::StoreError;
+use crate::rules::{Fault, upkeep, usage};
 
 /// A job that falls due by the injected clock.
 struct Every {
@@ -35,21 +34,17 @@ pub(super) async fn run(verifier: Weak<Verifier>) {
         let Some(verifier) = verifier.upgrade() else { return };
         let (core, now) = (&verifier.core, verifier.core.now());
         let round = async {
-            if keys.is_due(now) && !verifier.tokens.reload(core).await? {
-                return Err(StoreError::Unavailable(
-                    "the secret key does not open the newest signing keys".to_owned(),
-                ));
+            if keys.is_due(now) {
+                verifier.tokens.follow_rotations(core).await?;
             }
             usage::flush(core).await?;
             if clients.is_due(now) {
-                core.store.prune_clients(now).await?;
+                upkeep::prune_clients(core).await?;
             }
             if rows.is_due(now) {
-                core.store
-                    .prune(now, tokens::longest_ttl(core), core.config.audit.retention.0)
-                    .await?;
+                upkeep::prune(core).await?;
             }
-            Ok(())
+            Ok::<(), Fault>(())
         };
         let outcome = round.await;
         match (&outcome, failing) {

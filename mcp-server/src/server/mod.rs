@@ -25,7 +25,7 @@ use crate::Error;
 use crate::app::App;
 use crate::guard::{Gate, Guard};
 use crate::pages::{self, SignInHook};
-use crate::rules::accounts;
+use crate::rules::{accounts, outsiders};
 
 /// A running set of accounts, keys and grants, with the routes that serve them. Clones share it.
 #[derive(Clone)]
@@ -118,7 +118,7 @@ impl Keyward {
     }
 
     async fn user_of(&self, identity: &str) -> Result<Option<String>, Error> {
-        let account = self.app.core.store.account_by_identity(SignInHook::ISSUER, identity).await?;
+        let account = outsiders::known(&self.app.core, SignInHook::ISSUER, identity).await?;
         Ok(account.map(|account| account.user.id))
     }
 }

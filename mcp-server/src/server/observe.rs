@@ -15,6 +15,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::guard::Verifier;
+use crate::rules::upkeep;
 use crate::web::{REQUEST_ID, Refused, Request};
 use crate::{crypto, text};
 
@@ -128,7 +129,7 @@ impl Observer {
 /// `/healthz` and `/readyz`. Probes come by address, so these have no `Host` check.
 pub(super) fn probes(verifier: &Arc<Verifier>) -> Router {
     let verifier = Arc::clone(verifier);
-    let ready = async move || match verifier.core.store.check_ready().await {
+    let ready = async move || match upkeep::check_ready(&verifier.core).await {
         Ok(()) if verifier.stopping.is_cancelled() => {
             (StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")
         }

@@ -215,12 +215,6 @@ impl From<Fault> for Refusal {
     }
 }
 
-impl From<crate::store::StoreError> for Refusal {
-    fn from(error: crate::store::StoreError) -> Self {
-        Fault::from(error).into()
-    }
-}
-
 impl From<crate::crypto::CryptoError> for Refusal {
     fn from(error: crate::crypto::CryptoError) -> Self {
         Fault::from(error).into()

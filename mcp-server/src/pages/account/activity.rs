@@ -5,13 +5,13 @@ use maud::{Markup, html};
 use super::{Outcome, grants, page};
 use crate::pages::visitor::Member;
 use crate::pages::{Shown, widgets};
+use crate::rules::audit;
 use crate::store::{AuditEntry, User};
 
 pub(super) const PATH: &str = "/account/activity";
-pub(super) const SHOWN: i64 = 100;
 
 pub(super) async fn show(member: Member) -> Shown {
-    let entries = member.app().core.store.audit_of_user(member.actor.id(), SHOWN).await?;
+    let entries = audit::of_person(&member.app().core, &member.actor).await?;
     let content = html! { section { h2 { "Latest events" } (table(&entries, &[])) } };
     Ok(page(&member, PATH, "Activity", Outcome::Nothing, content))
 }

@@ -5,18 +5,11 @@ use maud::html;
 use super::{Outcome, button, page, unknown_action};
 use crate::pages::visitor::Member;
 use crate::pages::{Shown, sign_in, widgets};
-use crate::rules::{Fault, accounts, grants, usage};
-use crate::store::{Grant, GrantKind, User};
+use crate::rules::{Fault, accounts, grants};
+use crate::store::{GrantKind, User};
 
 pub(super) const APPS: &str = "/account/apps";
 pub(super) const SECURITY: &str = "/account/security";
-
-async fn own(member: &Member) -> Result<Vec<Grant>, Fault> {
-    let core = &member.app().core;
-    // Times of use are a convenience: the page is shown even if they cannot be written.
-    let _ = usage::flush(core).await;
-    Ok(core.store.grants(member.actor.id(), core.now()).await?)
-}
 
 async fn end(member: &Member, done: &'static str) -> Result<Outcome, Fault> {
     grants::revoke_own(&member.app().core, &member.actor, member.visitor.params.required("id")?)
@@ -33,7 +26,7 @@ pub(super) async fn submit_apps(member: Member) -> Shown {
 }
 
 async fn apps(member: &Member, outcome: Outcome) -> Shown {
-    let grants = own(member).await?;
+    let grants = grants::list_own(&member.app().core, &member.actor).await?;
     let rows = grants.iter().filter(|grant| grant.kind == GrantKind::Consent).map(|grant| {
         let id = grant.agent_id.as_deref().unwrap_or_default();
         let agent = member.app().core.agents.get(id).map_or(id, |agent| &agent.name);
@@ -112,7 +105,8 @@ pub(super) fn device(user_agent: &str) -> String {
 }
 
 async fn security(member: &Member, outcome: Outcome) -> Shown {
-    let (grants, user) = (own(member).await?, &member.actor.account.user);
+    let grants = grants::list_own(&member.app().core, &member.actor).await?;
+    let user = &member.actor.account.user;
     let rows = grants
         .iter()
         .filter(|grant| matches!(grant.kind, GrantKind::Login | GrantKind::Browser))

@@ -8,7 +8,7 @@ use crate::pages::layout::see_other;
 use crate::pages::visitor::Member;
 use crate::pages::{Shown, widgets};
 use crate::rules::keys::Collection;
-use crate::rules::{self, Fault, invitations, organizations};
+use crate::rules::{self, Fault, audit, invitations, organizations};
 use crate::store::{self, Invitation, Organization, Role, ServiceAccount, User};
 use crate::web::params::Segments;
 
@@ -128,7 +128,7 @@ async fn render(member: &Member, org: &str, outcome: Outcome) -> Shown {
     };
     if view.is_admin {
         let keys = rules::keys::list(core, &Collection::of_organization(actor, org)?).await?;
-        let events = core.store.audit_of_organization(&organization.id, activity::SHOWN).await?;
+        let events = audit::of_organization(core, actor, org).await?;
         content = html! {
             (content)
             (view.invitations(&invitations::list(core, actor, org).await?))
