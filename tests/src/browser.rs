@@ -62,8 +62,9 @@ impl Browser {
         let form = form.unwrap_or_else(|| {
             panic!("no form with {marker:?} in {}", page.text.rsplit("<main").next().unwrap())
         });
-        let hidden = form.split("<input").filter(|input| input.starts_with(" type=\"hidden\""));
-        let mut fields: Vec<_> = hidden
+        let inputs = form.split("<input").map(|input| input.split('>').next().unwrap());
+        let mut fields: Vec<_> = inputs
+            .filter(|input| input.starts_with(" type=\"hidden\"") || input.ends_with(" checked"))
             .filter_map(|input| attribute(input, "name").zip(attribute(input, "value")))
             .collect();
         fields.retain(|(name, _)| typed.iter().all(|(given, _)| given != name));

@@ -4,6 +4,7 @@
 
 mod browser;
 mod clock;
+mod dice;
 mod http;
 mod logs;
 mod oauth;
@@ -15,6 +16,7 @@ mod site;
 
 pub use browser::Browser;
 pub use clock::TestClock;
+pub use dice::{Dice, seeds};
 pub use http::{Reply, Send, client, raw, spawn_app};
 pub use logs::Logs;
 pub use oauth::{CALLBACK, Flow, Grant, VERIFIER, claims};

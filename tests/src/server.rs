@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use crate::{ADA, BOB, Logs, PASSWORD, Ran, Site, TestClock};
+use crate::{ADA, BOB, Logs, PASSWORD, Process, Ran, Site, TestClock};
 
 /// A new, empty PostgreSQL schema, if the tests are to run on PostgreSQL.
 pub async fn new_database() -> Option<String> {
@@ -122,6 +122,19 @@ impl Server {
             .await
     }
 
+    /// Like [`replica`](Self::replica), with more done to its builder.
+    pub async fn replica_with(
+        &self,
+        more: impl Fn(Builder) -> Builder + Send + Sync + 'static,
+    ) -> Self {
+        let configure = Arc::clone(&self.installation.configure);
+        let installation = Installation {
+            configure: Arc::new(move |builder| more(configure(builder))),
+            ..self.installation.clone()
+        };
+        Self::launch(installation, TcpListener::bind("127.0.0.1:0").await.unwrap()).await
+    }
+
     /// Shuts down, and waits until that is over.
     pub async fn stop(self) {
         drop(self.stop);
@@ -154,13 +167,25 @@ impl Server {
     /// Runs an operator's command on this server's data, then lets the second pass in which the
     /// server may still trust what it knew.
     pub async fn operate(&self, arguments: &[&str], stdin: &str) -> Ran {
-        let mut command = crate::keyward();
-        command
-            .args(arguments)
-            .env("KEYWARD_DATA_DIR", self.data_dir())
-            .envs(self.database().map(|url| ("KEYWARD_DATABASE", url)));
-        let ran = crate::run(&mut command, stdin).await;
+        let ran = crate::run(self.command().args(arguments), stdin).await;
         self.clock.advance(1);
         ran
+    }
+
+    /// The `keyward` command, on this server's data.
+    pub fn command(&self) -> tokio::process::Command {
+        let mut command = crate::keyward();
+        command.env("KEYWARD_DATA_DIR", self.data_dir());
+        command.envs(self.database().map(|url| ("KEYWARD_DATABASE", url)));
+        command
+    }
+
+    /// Another node on the same data and public URL, which runs with `--no-auth` on the real clock.
+    pub async fn without_authentication(&self, toml: &str) -> Process {
+        let file = self.data_dir().join("no-auth.toml");
+        std::fs::write(&file, toml).unwrap();
+        let mut command = self.command();
+        command.args(["serve", "--no-auth", "--listen", "127.0.0.1:0", "--config"]).arg(file);
+        Process::start(command.args(["--public-url", &self.installation.public_url])).await
     }
 }

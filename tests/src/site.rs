@@ -3,7 +3,7 @@
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 
-use crate::{Reply, Send};
+use crate::{Browser, Reply, Send};
 
 /// The owner of every test server.
 pub const ADA: &str = "ada@example.com";
@@ -93,18 +93,28 @@ impl Site {
 
     /// Invites `email` to the organization at `path`, accepts as them, and gives their JWT.
     pub async fn add_member(&self, admin: &str, path: &str, email: &str, role: &str) -> String {
-        let invited = self
-            .post_as(admin, &format!("{path}/invitations"), json!({"email": email, "role": role}))
-            .await;
-        let (url, jwt) = (invited.expect(201).field("url"), self.jwt(email).await);
-        self.post_as(
-            &jwt,
-            "/api/v1/invitations/accept",
-            json!({"token": url.split_once("token=").unwrap().1}),
-        )
-        .await
-        .expect(200);
+        let (link, jwt) = (self.invite(admin, path, email, role).await, self.jwt(email).await);
+        self.accept(&jwt, &link).await.expect(200);
         jwt
+    }
+
+    /// Invites `email` to the organization at `path`, and gives the link.
+    pub async fn invite(&self, admin: &str, path: &str, email: &str, role: &str) -> String {
+        let asked = json!({"email": email, "role": role});
+        self.post_as(admin, &format!("{path}/invitations"), asked).await.expect(201).field("url")
+    }
+
+    pub async fn accept(&self, jwt: &str, link: &str) -> Reply {
+        let token = link.split_once("token=").unwrap().1;
+        self.post_as(jwt, "/api/v1/invitations/accept", json!({"token": token})).await
+    }
+
+    /// Makes an account with [`PASSWORD`] from an invitation link, and gives its JWT.
+    pub async fn join(&self, link: &str, email: &str) -> String {
+        let browser = Browser::new(self);
+        let page = browser.open(link).await;
+        browser.submit(&page, "join", &[("password", PASSWORD)]).await.expect(303);
+        self.jwt(email).await
     }
 
     /// A POST to an MCP endpoint, with no credential or body yet.

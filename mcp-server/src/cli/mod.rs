@@ -3,6 +3,7 @@
 mod clients;
 mod database;
 mod doctor;
+mod log;
 mod output;
 mod remote;
 mod serve;

@@ -4,9 +4,6 @@ use std::io::IsTerminal;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 
 use super::output::say;
 use super::settings::{Settings, parse};
@@ -98,7 +95,7 @@ impl Serve {
 
     pub(super) async fn run(self) -> Result<(), Error> {
         let mut config = self.config()?;
-        start_log(config.log.json)?;
+        super::log::start(tracing::Level::INFO, config.log.json)?;
         let sites = Sites::resolve(&config).map_err(Error::Config)?;
         self.check_exposure(&config, &sites)?;
         raise_file_limit();
@@ -151,30 +148,6 @@ async fn banner(keyward: &Keyward) -> Result<String, Error> {
         ));
     }
     Ok(lines.join("\n") + "\n")
-}
-
-/// Logs to standard error. `KEYWARD_LOG` sets the level of Keyward's own lines only, since other
-/// crates log whole requests when asked for detail.
-fn start_log(json: bool) -> Result<(), Error> {
-    let level = std::env::var("KEYWARD_LOG").ok().filter(|level| !level.trim().is_empty());
-    let level = level.map_or(Ok(tracing::Level::INFO.into()), |level| {
-        level.trim().parse::<tracing::metadata::LevelFilter>()
-    });
-    let level = level.map_err(|_| {
-        Error::Config("KEYWARD_LOG must be off, error, warn, info or debug".to_owned())
-    })?;
-    let registry =
-        tracing_subscriber::registry().with(Targets::new().with_target("keyward_server", level));
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let started = if json {
-        registry.with(format.json().flatten_event(true)).try_init()
-    } else {
-        registry.with(format.with_ansi(std::io::stderr().is_terminal())).try_init()
-    };
-    started.map_err(|error| Error::Io(format!("cannot start the log: {error}")))
 }
 
 /// The usual soft limit of 1,024 files is far below the limit on connections.

@@ -47,13 +47,16 @@ impl Settings {
         let mut config = given(self.config.as_deref())
             .map_or_else(|| Ok(Config::default()), |path| Config::load(path.as_ref()))?;
         config.data_dir = given(self.data_dir.as_deref()).map(PathBuf::from).or(config.data_dir);
-        config.database =
-            given(self.database.as_deref()).map(|url| Secret::Text(url.into())).or(config.database);
+        config.database = given(self.database.as_deref())
+            .map(|url| Secret::Text(url.into()).into())
+            .or(config.database);
         Ok(config)
     }
 
     /// Opens the database for a command that may be the first to use it.
     pub(super) async fn create(&self) -> Result<Core, Error> {
+        // Opening it may migrate it, and the operator must see what that finds.
+        super::log::start(tracing::Level::WARN, false)?;
         // These commands give out no URL, so the server's addresses need not be complete.
         let config = Config { listen: None, surfaces: Default::default(), ..self.load()? };
         Core::open(config, Arc::new(SystemClock)).await
@@ -61,7 +64,7 @@ impl Settings {
 
     /// Opens a database that must exist, so that a mistyped path is not taken for an empty server.
     pub(super) async fn open(&self) -> Result<Core, Error> {
-        match rules::location(&self.load()?)? {
+        match rules::location::of(&self.load()?)? {
             Location::Sqlite(path) if !path.exists() => Err(Error::Database(format!(
                 "there is no database at {}: give the server's --data-dir, --database or --config",
                 path.display()

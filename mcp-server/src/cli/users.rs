@@ -7,13 +7,13 @@ use super::output::{self, say};
 use super::settings::Settings;
 use crate::Error;
 use crate::clock::rfc3339;
-
-use crate::rules::{Actor, Core, Fault, accounts, operator, organizations};
-use crate::store::{Account, Role, User};
+use crate::rules::accounts::{self, Earlier};
+use crate::rules::{Core, operator, organizations};
+use crate::store::User;
 
 #[derive(Args)]
 pub(super) struct Named {
-    /// The account's email. One that has none is named by its id
+    /// The account's email, or its id
     email: String,
     #[command(flatten)]
     settings: Settings,
@@ -44,7 +44,8 @@ pub(super) enum UserCommand {
     Disable(Named),
     /// Let a disabled account sign in again. What was revoked stays revoked
     Enable(Named),
-    /// Set an account's password, and end its logins
+    /// Set an account's password, and end its logins. If it came from an admin's invitation link,
+    /// the first reset ends all that was made in it
     ResetPassword(WithPassword),
     /// Give an account an email that you vouch for, or confirm the one that it has. Whoever holds
     /// the account then owns that email's agents
@@ -70,10 +71,17 @@ pub(super) enum UserCommand {
 }
 
 impl Named {
-    async fn find(&self) -> Result<(Core, Account), Error> {
+    async fn find(&self) -> Result<(Core, User), Error> {
         let core = self.settings.open().await?;
         let account = operator::find(&core, &self.email).await?;
-        Ok((core, account))
+        Ok((core, account.user))
+    }
+
+    /// For a command that gives the account something.
+    async fn find_grantee(&self) -> Result<(Core, User), Error> {
+        let core = self.settings.open().await?;
+        let account = operator::find_grantee(&core, &self.email).await?;
+        Ok((core, account.user))
     }
 }
 
@@ -94,47 +102,61 @@ impl UserCommand {
                 list(&operator::users(&settings.open().await?).await?, json)
             }
             Self::Disable(named) => {
-                let (core, Account { user, .. }) = named.find().await?;
+                let (core, user) = named.find().await?;
                 accounts::disable(&core, &user.id).await?;
                 say(format!("Disabled {}.", user.name))
             }
             Self::Enable(named) => {
-                let (core, Account { user, .. }) = named.find().await?;
+                let (core, user) = named.find_grantee().await?;
                 accounts::enable(&core, &user.id).await?;
                 say(format!("Enabled {}.", user.name))
             }
             Self::ResetPassword(WithPassword { user, password_stdin }) => {
-                let (core, Account { user, .. }) = user.find().await?;
-                operator::reset_password(&core, &user.id, &output::password(password_stdin)?)
-                    .await?;
-                say(format!("Set the password of {} and ended their logins.", user.name))
+                reset_password(&user, password_stdin).await
             }
-            Self::SetEmail { user, new_email } => {
-                let (core, Account { user, .. }) = user.find().await?;
-                accounts::set_email(&core, &user.id, &new_email).await?;
-                say(format!("Set and confirmed the email of {}.", user.id))
-            }
+            Self::SetEmail { user, new_email } => set_email(&user, &new_email).await,
             Self::MakeOwner(named) => {
-                let (core, Account { user, .. }) = named.find().await?;
-                operator::make_owner(&core, &user.id).await?;
+                let (core, user) = named.find_grantee().await?;
+                accounts::make_owner(&core, &user.id).await?;
                 say(format!("{} now owns this server.", user.name))
             }
-            Self::Join { user, org, role } => join(&user, &org, organizations::role(&role)?).await,
+            Self::Join { user, org, role } => {
+                let role = organizations::role(&role)?;
+                let (core, user) = user.find_grantee().await?;
+                let (role, joined) = organizations::appoint(&core, &org, &user.id, role).await?;
+                say(format!("{} is in {} as {}.", user.name, joined.slug, role.as_str()))
+            }
         }
     }
 }
 
-async fn join(named: &Named, org: &str, mut role: Role) -> Result<(), Error> {
-    let (core, account) = named.find().await?;
-    let (slug, actor) =
-        (organizations::choose_slug(org, Some(org))?, Actor { account, address: None });
-    match organizations::appoint(&core, &slug, actor.id(), role).await {
-        Err(Fault::NotFound("organization")) => {
-            role = organizations::establish(&core, &actor, org, slug.clone()).await?.0.role
-        }
-        appointed => appointed?,
+async fn reset_password(named: &Named, from_stdin: bool) -> Result<(), Error> {
+    let (core, user) = named.find().await?;
+    let earlier = accounts::reset_password(&core, &user, &output::password(from_stdin)?).await?;
+    say(format!("Set the password of {} and ended their logins.", user.name))?;
+    if earlier == Earlier::Ended {
+        say("The account came from an admin's invitation link, which anyone may have opened. \
+             Every key, connected app and invitation made in it has ended too.")?;
     }
-    say(format!("{} is in {slug} as {}.", actor.account.user.name, role.as_str()))
+    if user.disabled_at.is_some() {
+        say("The account is disabled, and cannot sign in before `keyward user enable`.")?;
+    }
+    Ok(())
+}
+
+async fn set_email(named: &Named, email: &str) -> Result<(), Error> {
+    let (core, user) = named.find().await?;
+    let earlier = accounts::set_email(&core, &user, email).await?;
+    say(format!("Set and confirmed the email of {}.", user.id))?;
+    if earlier == Earlier::Ended {
+        say(format!(
+            "Its keys, connected apps and invitations have ended, since anyone may have made them. \
+             Its password still works: if the wrong person may know it, run \
+             `keyward user reset-password {}` now.",
+            user.id
+        ))?;
+    }
+    Ok(())
 }
 
 fn list(users: &[User], as_json: bool) -> Result<(), Error> {

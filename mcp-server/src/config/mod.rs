@@ -2,6 +2,7 @@
 
 mod agents;
 mod issuers;
+mod numbers;
 mod sections;
 mod sites;
 mod values;
@@ -20,7 +21,7 @@ pub(crate) use agents::{AgentConfig, Backend, DEFAULT_AGENT, ScopeList, is_slug}
 pub(crate) use issuers::{JwtIssuer, Oidc};
 pub(crate) use sections::{Documents, Scope, StaticHeaders};
 pub(crate) use sites::{Site, Sites};
-pub(crate) use values::{PublicUrl, Secret, TrustedUrl, is_loopback};
+pub(crate) use values::{Database, PublicUrl, Secret, TrustedUrl, is_loopback};
 
 use crate::clock::SECOND;
 use crate::{Error, text};
@@ -33,7 +34,7 @@ pub(crate) struct Config {
     pub(crate) listen: Option<values::Listen>,
     pub(crate) public_url: Option<PublicUrl>,
     pub(crate) data_dir: Option<PathBuf>,
-    pub(crate) database: Option<Secret>,
+    pub(crate) database: Option<Database>,
     pub(crate) profile: Option<values::Profile>,
     pub(crate) allowed_hosts: Vec<String>,
     pub(crate) allowed_origins: Vec<values::Origin>,
@@ -90,10 +91,14 @@ impl Config {
             return Err(named("the file is larger than 1 MiB".to_owned()));
         }
         let mut config = Self::parse(&bytes).map_err(named)?;
+        let directory = path.parent().unwrap_or(Path::new(""));
         let paths =
             [&mut config.data_dir, &mut config.branding.logo, &mut config.oauth.documents.ca_file];
         for relative in paths.into_iter().flatten() {
-            *relative = path.parent().unwrap_or(Path::new("")).join(&relative);
+            *relative = directory.join(&relative);
+        }
+        if let Some(database @ Database { url: Secret::Text(_), .. }) = &mut config.database {
+            database.written_in = Some(directory.to_owned());
         }
         Ok(config)
     }
@@ -107,7 +112,7 @@ impl Config {
         // The error's own `Display` quotes the line, which may hold a secret.
         let syntax = |error: toml::de::Error| {
             let offset = error.span().map(|span| span.start);
-            at(offset, &format!("{}{}", unquoted(error.message()), hint(&text, offset)))
+            at(offset, &format!("{}{}", reworded(error.message()), hint(&text, offset)))
         };
         let mut config: Self = toml::from_str(&text).map_err(syntax)?;
         let places: Places = toml::from_str(&text).map_err(syntax)?;
@@ -122,6 +127,7 @@ impl Config {
     fn secrets(&self) -> impl Iterator<Item = &Secret> {
         self.database
             .iter()
+            .map(|database| &database.url)
             .chain(self.api.headers.secrets())
             .chain(self.agents.iter().flat_map(AgentConfig::secrets))
             .chain(self.oidc.iter().flat_map(|oidc| &oidc.client_secret))
@@ -193,11 +199,26 @@ fn hint(text: &str, offset: Option<usize>) -> &'static str {
     }
 }
 
-/// serde quotes a string that stands where another type belongs, and it may be a secret.
-fn unquoted(message: &str) -> String {
-    match message.strip_prefix("invalid type: string \"").and_then(|rest| rest.rsplit_once("\", "))
-    {
-        Some((_, expected)) => format!("invalid type: string, {expected}"),
-        None => message.to_owned(),
-    }
+/// One of serde's messages in the words of the file. It quotes a string that stands where another
+/// type belongs, and that may be a secret.
+fn reworded(message: &str) -> String {
+    let wrong_type = message.strip_prefix("invalid type: ");
+    let Some((found, expected)) = wrong_type.and_then(|rest| rest.rsplit_once(", expected "))
+    else {
+        return message.to_owned();
+    };
+    let found = match found {
+        "sequence" => "a list",
+        "map" => "a table",
+        _ if found.starts_with("string") => "a string",
+        other => other,
+    };
+    let expected = match expected {
+        "a boolean" => "true or false, without quotes",
+        "a sequence" => "a list, in [brackets]",
+        "a string" | "path string" => "a string, in quotes",
+        _ if expected == "a map" || expected.starts_with("struct ") => "a table",
+        other => other,
+    };
+    format!("this setting takes {expected}, but here it is {found}")
 }

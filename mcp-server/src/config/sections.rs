@@ -1,11 +1,11 @@
 //! The tables of the configuration file, with their defaults. `docs/configuration.md` explains each.
 
 use std::collections::BTreeMap;
-use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use super::numbers::{Count, Size};
 use super::values::{
     KeyPrefix, Listen, PublicUrl, Route, ScopeName, Secret, Span, StaticHeader, UpstreamUrl,
 };
@@ -27,14 +27,6 @@ macro_rules! section {
             }
         }
     };
-}
-
-const fn count(n: u32) -> NonZeroU32 {
-    NonZeroU32::MIN.saturating_add(n - 1)
-}
-
-const fn size(n: usize) -> NonZeroUsize {
-    NonZeroUsize::MIN.saturating_add(n - 1)
 }
 
 section!(Tokens {
@@ -97,20 +89,20 @@ section!(KeyPrefixes {
 });
 
 section!(Limits {
-    message_bytes: NonZeroUsize = size(8 << 20),
-    upload_bytes: NonZeroUsize = size(1 << 30),
-    connections: NonZeroUsize = size(10_000),
-    connections_per_address: NonZeroUsize = size(1_000),
-    keys_per_owner: NonZeroU32 = count(100),
-    registrations_per_address: NonZeroU32 = count(1_000),
+    message_bytes: Size = Size(8 << 20),
+    upload_bytes: Size = Size(1 << 30),
+    connections: Count<usize> = Count(10_000),
+    connections_per_address: Count<usize> = Count(1_000),
+    keys_per_owner: Count<u32> = Count(100),
+    registrations_per_address: Count<u32> = Count(1_000),
     request_timeout: Span = Span(20 * SECOND),
     upstream_timeout: Span = Span(2 * MINUTE),
     shutdown_grace: Span = Span(10 * SECOND),
 });
 
 section!(Stdio {
-    max_children: NonZeroUsize = size(32),
-    max_children_per_user: NonZeroUsize = size(8),
+    max_children: Count<usize> = Count(32),
+    max_children_per_user: Count<usize> = Count(8),
     idle: Span = Span(10 * MINUTE),
 });
 

@@ -1,6 +1,7 @@
 //! Setting values that are valid by construction. TOML adds the line to each error.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use http::{HeaderName, Method};
@@ -36,9 +37,19 @@ macro_rules! parsed {
     };
 }
 
-parsed! {
-    /// A length of time such as `90s`, `2m` or `30d`.
-    Span(Millis) = |text| span(text)
+/// A length of time such as `90s`, `2m` or `30d`.
+#[derive(Clone)]
+pub(crate) struct Span(pub(crate) Millis);
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        let read = match toml::Value::deserialize(source)? {
+            toml::Value::String(text) => span(text.trim()),
+            _ => Err("a time needs a unit and quotes: write \"90s\", \"2m\", \"1h\" or \"30d\""
+                .to_owned()),
+        };
+        read.map(Self).map_err(serde::de::Error::custom)
+    }
 }
 
 impl Span {
@@ -252,5 +263,20 @@ impl Secret {
                 })
             }
         }
+    }
+}
+
+/// The URL of the database.
+#[derive(Clone, Deserialize)]
+#[serde(from = "Secret")]
+pub(crate) struct Database {
+    pub(crate) url: Secret,
+    /// The directory of the file that spells the URL out, where a relative path starts.
+    pub(crate) written_in: Option<PathBuf>,
+}
+
+impl From<Secret> for Database {
+    fn from(url: Secret) -> Self {
+        Self { url, written_in: None }
     }
 }

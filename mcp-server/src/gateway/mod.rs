@@ -109,6 +109,7 @@ impl FromRequestParts<Arc<App>> for Actor {
         } else {
             accounts::current(&app.core, &account.user.id).await?
         };
-        Ok(Self { account, address })
+        let credential_id = Some(principal.credential_id().to_owned()).filter(|id| !id.is_empty());
+        Ok(Self { account, credential_id, address })
     }
 }

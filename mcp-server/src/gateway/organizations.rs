@@ -62,6 +62,7 @@ pub(super) async fn members(app: State, actor: Actor, Segments(org): InOrganizat
             json!({
                 "user_id": user.id,
                 "email": user.email,
+                "email_confirmed": user.email_trusted,
                 "role": member.role.as_str(),
                 "joined_at": rfc3339(member.joined_at),
             })

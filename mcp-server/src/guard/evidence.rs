@@ -6,7 +6,7 @@ use super::principal::{Facts, Organization};
 use crate::clock::Millis;
 use crate::rules::agents::Target;
 use crate::rules::tokens::{self, Purpose, Tokens, Verified};
-use crate::rules::{Core, Fault, accounts, grants, keys};
+use crate::rules::{Core, Fault, accounts, first_use, grants, keys};
 use crate::store::{Account, GrantKind, KeyKind, KeyStanding};
 
 /// What a credential was found to be, which never changes.
@@ -19,7 +19,9 @@ pub(super) enum Claim {
         grant_id: String,
         agent_id: Option<String>,
         scope: Option<String>,
+        /// That of the keys that signed it.
         generation: i64,
+        rotation: Option<i64>,
     },
     /// An outside issuer's JWT. We hear of no sign-out there, so it ends at its expiry.
     External {
@@ -37,7 +39,14 @@ impl Claim {
             (Purpose::AccessToken, Target::Agent(agent, _)) => Some(agent.id.clone()),
             _ => return Err(Fault::Dead("the token's audience is not an MCP server here")),
         };
-        Ok(Self::Token { purpose, grant_id: claims.sid, agent_id, scope: claims.scope, generation })
+        Ok(Self::Token {
+            purpose,
+            grant_id: claims.sid,
+            agent_id,
+            scope: claims.scope,
+            generation,
+            rotation: claims.rot,
+        })
     }
 }
 
@@ -58,7 +67,7 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
         Claim::Token { generation, .. } if !tokens.has_generation(*generation) => {
             Err(Fault::Dead("the key that signed this token was withdrawn"))
         }
-        Claim::Token { purpose, grant_id, agent_id, scope, .. } => {
+        Claim::Token { purpose, grant_id, agent_id, scope, rotation, .. } => {
             let (grant, account) = grants::find(core, grant_id)
                 .await?
                 .ok_or(Fault::Dead("this access has ended: sign in again"))?;
@@ -72,6 +81,9 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
                 _ => return Err(Fault::Dead("the token does not match its grant")),
             };
             let live = grants::standing(core, grant, account)?;
+            if let Some(rotation) = rotation {
+                first_use::note(core, &live.grant, *rotation).await;
+            }
             let subject = tokens::subject(&live);
             let grant = live.grant;
             let facts = Facts {

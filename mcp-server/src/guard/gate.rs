@@ -77,16 +77,19 @@ impl Gate {
     }
 
     pub(super) async fn admit(&self, request: &Parts) -> Result<(Arc<Entry>, Principal), Refusal> {
-        self.decide(request).await.map_err(|refusal| {
-            if refusal.status() != StatusCode::UNAUTHORIZED {
-                return refusal;
-            }
-            // RFC 6750 §3.1: no error code for a request that carried no token.
-            let description = refusal.to_string();
-            let error = (refusal.code() != "missing_token")
-                .then_some(("invalid_token", description.as_str()));
-            refusal.challenge(self.challenge(error, scopes::BASIC))
-        })
+        self.decide(request).await.map_err(|refusal| self.challenged(refusal))
+    }
+
+    /// Adds to a 401 what a client needs in order to sign in again.
+    pub(super) fn challenged(&self, refusal: Refusal) -> Refusal {
+        if refusal.status() != StatusCode::UNAUTHORIZED {
+            return refusal;
+        }
+        // RFC 6750 §3.1: no error code for a request that carried no token.
+        let description = refusal.to_string();
+        let error =
+            (refusal.code() != "missing_token").then_some(("invalid_token", description.as_str()));
+        refusal.challenge(self.challenge(error, scopes::BASIC))
     }
 
     async fn decide(&self, request: &Parts) -> Result<(Arc<Entry>, Principal), Refusal> {
@@ -125,11 +128,16 @@ impl Gate {
             kind,
             CredentialKind::UserKey | CredentialKind::OrganizationKey | CredentialKind::AgentKey
         );
-        let opted_in =
-            is_key && self.surface == Surface::Mcp && agent.is_some_and(|agent| agent.accepts_keys);
+        let could_opt_in = is_key && self.surface == Surface::Mcp;
+        let opted_in = could_opt_in && agent.is_some_and(|agent| agent.accepts_keys);
         if kind.works_on(self.surface) || opted_in {
             return Ok(());
         }
+        let advice = if could_opt_in {
+            ". Sign in with OAuth, or ask the operator to set mcp_accepts_keys on this agent"
+        } else {
+            ""
+        };
         let sites = &self.verifier.core.sites;
         let homes = kind
             .surfaces()
@@ -139,7 +147,7 @@ impl Gate {
         Err(Refusal::unauthorized(
             "unauthorized",
             format!(
-                "this {kind} does not work on the {} surface: it belongs on {homes}",
+                "this {kind} does not work on the {} surface: it belongs on {homes}{advice}",
                 self.surface
             ),
         ))
@@ -156,10 +164,12 @@ impl Gate {
         }
         let on_agent_surface = !matches!(self.surface, Surface::Gateway | Surface::Api);
         if let Some(agent) = agent.filter(|agent| !principal.reaches(agent)) {
-            let message = format!(
-                "this credential does not work for the agent {}: it belongs to another",
-                agent.id
-            );
+            let why = match principal.agent_id() {
+                Some(_) => "it belongs to another",
+                None => "that agent's access setting does not admit its holder",
+            };
+            let message =
+                format!("this credential does not work for the agent {}: {why}", agent.id);
             return Err(if on_agent_surface {
                 Refusal::unauthorized("unauthorized", message)
             } else {

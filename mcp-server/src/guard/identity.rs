@@ -20,6 +20,8 @@ struct Stamp {
     audience: String,
     within: Option<usize>,
     signed_at: Millis,
+    /// That of the keys that signed it, which may be withdrawn.
+    generation: i64,
     headers: Arc<HeaderMap>,
 }
 
@@ -34,7 +36,10 @@ impl Principal {
         audience: &str,
     ) -> Result<Arc<HeaderMap>, Fault> {
         let now = verifier.core.now();
-        let fresh = |stamp: &Stamp| (0..REUSE_FOR).contains(&(now - stamp.signed_at));
+        let fresh = |stamp: &Stamp| {
+            (0..REUSE_FOR).contains(&(now - stamp.signed_at))
+                && verifier.tokens.has_generation(stamp.generation)
+        };
         let mut stamps = self.shared.stamps.0.lock();
         if let Some(stamp) = stamps
             .iter()
@@ -42,19 +47,15 @@ impl Principal {
         {
             return Ok(Arc::clone(&stamp.headers));
         }
-        let headers = Arc::new(self.stamp(verifier, audience, now)?);
+        let stamp = self.stamp(verifier, audience, now)?;
+        let headers = Arc::clone(&stamp.headers);
         stamps.retain(fresh);
         stamps.truncate(KEPT - 1);
-        stamps.push(Stamp {
-            audience: audience.to_owned(),
-            within: self.within,
-            signed_at: now,
-            headers: Arc::clone(&headers),
-        });
+        stamps.push(stamp);
         Ok(headers)
     }
 
-    fn stamp(&self, verifier: &Verifier, audience: &str, now: Millis) -> Result<HeaderMap, Fault> {
+    fn stamp(&self, verifier: &Verifier, audience: &str, now: Millis) -> Result<Stamp, Fault> {
         let organization = self.organization();
         let role = organization.and_then(|it| it.role).map(|role| role.to_string());
         let facts = [
@@ -91,11 +92,15 @@ impl Principal {
                 headers.insert(HeaderName::from_static(header), ascii(value)?);
             }
         }
-        headers.insert(
-            "x-keyward-assertion",
-            ascii(&verifier.tokens.sign(Purpose::Assertion, &claims, now)?)?,
-        );
-        Ok(headers)
+        let (assertion, generation) = verifier.tokens.sign(Purpose::Assertion, &claims, now)?;
+        headers.insert("x-keyward-assertion", ascii(&assertion)?);
+        Ok(Stamp {
+            audience: audience.to_owned(),
+            within: self.within,
+            signed_at: now,
+            generation,
+            headers: Arc::new(headers),
+        })
     }
 }
 

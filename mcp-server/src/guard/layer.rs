@@ -11,12 +11,13 @@ use tower::{Layer, Service};
 
 use super::stream::Watch;
 use super::{Gate, presented, upload};
-use crate::web::{Request, Visit};
+use crate::web::{Refusal, Request, Visit};
 
 /// A tower layer that admits only the credentials of one surface, from [`Keyward::guard`].
 ///
-/// An admitted request carries a [`Principal`] and no longer carries its credential. A body that
-/// is still streaming, either way, when the credential is revoked is cut off. Apply it with
+/// An admitted request carries a [`Principal`] and no longer carries its credential. Within about
+/// two seconds of the credential being revoked, a handler that has not answered is dropped, as when
+/// its caller hangs up, and a body that is still streaming either way is cut off. Apply it with
 /// `Router::layer`, which also covers the router's fallback.
 ///
 /// It decides who gets in and nothing else. `Host` and `Origin` checks, CORS and scopes for tools
@@ -92,7 +93,19 @@ where
                 is_get: parts.method == Method::GET,
             };
             let body = upload::watched(body, &watch);
-            Ok(watch.over(inner.call(Request::from_parts(parts, body)).await?.into_response()))
+            let answer = inner.call(Request::from_parts(parts, body));
+            let answered = tokio::select! {
+                biased;
+                answer = answer => Ok(answer?.into_response()),
+                fault = watch.until_ended() => Err(fault),
+            };
+            Ok(match answered {
+                Ok(response) => watch.over(response),
+                Err(fault) => {
+                    let refusal = Refusal::from(fault).of(watch.principal.subject());
+                    gate.challenged(refusal).into_response()
+                }
+            })
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
@@ -32,6 +33,8 @@ pub(super) struct Shared {
     pub(super) agents: Arc<Agents>,
     pub(super) scopes: Arc<Scopes>,
     pub(super) stamps: Stamps,
+    /// Set when a request of this caller is ended because their access has.
+    pub(super) cut_off: AtomicBool,
 }
 
 /// What verification established.
@@ -212,6 +215,11 @@ impl Principal {
         &self.facts().credential_id
     }
 
+    /// Tells a request that the guard has dropped from one whose caller hung up.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.shared.cut_off.load(Relaxed)
+    }
+
     pub(crate) fn credential_word(&self) -> &'static str {
         match self.credential() {
             Some(CredentialKind::UserJwt) => "user_jwt",
@@ -228,6 +236,7 @@ impl Principal {
         json!({
             "id": self.subject(),
             "email": self.account().and_then(|account| account.user.email.as_deref()),
+            "email_confirmed": self.email().is_some(),
             "credential": self.credential_word(),
             "organization": self.organization().map(|it| json!({"id": it.id, "name": it.name, "slug": it.slug})),
             "scope": self.scope(),

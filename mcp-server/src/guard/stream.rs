@@ -1,7 +1,9 @@
-//! Closes a response that is still streaming when its credential stops working.
+//! Ends the wait for an answer, and closes one that is still streaming, when its credential stops
+//! working.
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -69,17 +71,25 @@ impl Watch {
         self.still_is(&now).then_some(()).ok_or(Fault::Dead("the caller has left the organization"))
     }
 
-    async fn until_over(self, is_events: bool) {
+    /// Resolves once the credential no longer works, or can no longer be checked.
+    pub(super) async fn until_ended(&self) -> Fault {
         loop {
-            tokio::select! {
-                () = tokio::time::sleep(RECHECK_EVERY) => {}
-                // A subscription has no end to wait for. Its client reconnects to another node.
-                () = self.verifier.stopping.cancelled(), if self.is_get && is_events => return,
+            tokio::time::sleep(RECHECK_EVERY).await;
+            let Err(fault) = self.standing().await else { continue };
+            if matches!(fault, Fault::Dead(_)) {
+                self.principal.shared.cut_off.store(true, Relaxed);
             }
-            if let Err(cause) = self.standing().await {
+            return fault;
+        }
+    }
+
+    async fn until_over(self, is_events: bool) {
+        tokio::select! {
+            cause = self.until_ended() => {
                 tracing::info!(subject = self.principal.subject(), %cause, "closed a stream");
-                return;
             }
+            // A subscription has no end to wait for. Its client reconnects to another node.
+            () = self.verifier.stopping.cancelled(), if self.is_get && is_events => {}
         }
     }
 }

@@ -178,6 +178,7 @@ impl Verifier {
                     agents,
                     scopes,
                     stamps: super::identity::Stamps::default(),
+                    cut_off: false.into(),
                 }),
                 within,
             }

@@ -26,11 +26,9 @@ pub(super) async fn exchange(app: &App, call: &Call) -> Result<Response, OAuthEr
         documents::check_id(&core.config.oauth.documents, id)?;
     }
     token::check_resource(core, params, grant.agent_id.as_deref())?;
-    // §4.3.1: a refresh can narrow this one access token, and never widen it.
-    let asked = core.scopes.choice(params.get("scope")?);
-    let narrowed = asked.and_then(|scope| core.scopes.narrow(scope, Some(&grant.scope)));
+    let asked = params.get("scope")?;
     let live = grants::refresh(core, presented, call.address).await?;
-    token::answer(app, &live, narrowed.as_deref().unwrap_or(&live.grant.scope))
+    token::answer(app, &live, &live.scope_for(core, asked))
 }
 
 /// Checks that the caller is the client that `grant` was made for. A public client has nothing to

@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::layout::{Page, Problem, see_other};
 use super::visitor::{Member, Visitor};
-use super::{Shown, sign_in, widgets};
+use super::{Shown, consent_scopes, sign_in, widgets};
 use crate::oauth::authorize::{self, Addressed};
 use crate::rules::agents::{Agent, Target};
 use crate::rules::clients::Registered;
@@ -72,6 +72,9 @@ pub(super) async fn ask(visitor: Visitor) -> Shown {
         .of(&request.client_id);
         let advice = html! {
             p { "Ask the server's operator for access, or sign in with another account." }
+            @if member.actor.account.user.is_unconfirmed() {
+                p { "Nobody has confirmed this account's email, so it opens no agent that belongs to that email." }
+            }
             (way_back(core, &addressed, &refusal))
             (member.who("Switch account", &visitor.here))
         };
@@ -150,18 +153,11 @@ fn page(
                 @if let Some((agent, url)) = only { div { dt { "Agent" } dd { (agent.name) small { (url) } } } }
                 div {
                     dt { "It will be able to" }
-                    dd { ul {
-                        @if !request.scope.split(' ').any(|scope| scope == crate::rules::scopes::BASIC) {
-                            li { (scopes.describe(crate::rules::scopes::BASIC, None)) }
-                        }
-                        @for scope in request.scope.split(' ') {
-                            li { (scopes.describe(scope, only.map(|(agent, _)| *agent))) small { code { (scope) } } }
-                        }
-                    } }
+                    dd { (consent_scopes::requested(scopes, request, agents)) }
                 }
                 div { dt { "Access is sent to" } dd { (host) } }
             }
-            @if let Some((agent, _)) = only { (more_scopes(visitor, request, agent)) }
+            @if let Some((agent, _)) = only { (consent_scopes::more(visitor, request, agent)) }
             @if kind != Destination::Web {
                 p.note.warn {
                     strong { "Access goes to a program on this computer. " }
@@ -175,31 +171,6 @@ fn page(
             }
         }))
         (member.who("Switch account", &visitor.here))
-    }
-}
-
-/// Some clients answer `insufficient_scope` with a refresh, and so never come to ask for more. The
-/// person can give it to them here (RFC 6749 §3.3). Until they follow the link, the form holds
-/// nothing beyond the request.
-fn more_scopes(visitor: &Visitor, request: &Request, agent: &Agent) -> Markup {
-    const OFFER: &str = "Allow more than it asked for";
-    let scopes = &visitor.app.core.scopes;
-    let more = scopes.beyond(&request.scope, agent);
-    html! {
-        @if more.is_empty() {
-        } @else if visitor.params.all("show").any(|part| part == "more") {
-            fieldset.more {
-                legend { (OFFER) }
-                @for scope in more {
-                    label.choice {
-                        input type="checkbox" name="also" value=(scope);
-                        span { (scopes.describe(scope, Some(agent))) small { code { (scope) } } }
-                    }
-                }
-            }
-        } @else {
-            p.more { a href={ (visitor.here) "&show=more" } { (OFFER) } }
-        }
     }
 }
 
@@ -239,9 +210,7 @@ pub(super) async fn answer(member: Member) -> Shown {
             agents.iter().find(|(agent, _)| agent.id == id).ok_or(Fault::NotFound("agent"))?
         }
     };
-    let offered = core.scopes.beyond(&request.scope, target.0);
-    let ticked = params.all("also").filter(|scope| offered.contains(scope));
-    request.scope = core.scopes.grant(&Vec::from_iter(ticked.chain([&*request.scope])).join(" "));
+    request.scope = consent_scopes::chosen(&member.visitor, &request, target.0);
     Ok(match codes::approve(core, app.tokens(), &member.actor, &request, *target).await? {
         Some(code) => back(&request, Ok(&code)),
         None => answered(),

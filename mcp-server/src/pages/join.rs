@@ -68,10 +68,8 @@ pub(super) async fn submit(visitor: Visitor) -> Shown {
     let (token, _, organization) = find(&visitor).await?;
     let (core, next) = (&visitor.app.core, visitor.app.path(&organization_path(&organization)));
     let joined = async {
-        if let Some(session) = &visitor.session {
-            return invitations::accept(core, &session.actor, token)
-                .await
-                .map(|_| see_other(&next));
+        if let Some(actor) = &visitor.actor {
+            return invitations::accept(core, actor, token).await.map(|_| see_other(&next));
         }
         let user = invitations::accept_as_newcomer(
             core,

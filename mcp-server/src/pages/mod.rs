@@ -3,6 +3,7 @@
 mod account;
 mod brand;
 mod consent;
+mod consent_scopes;
 mod cookies;
 mod hook;
 mod join;

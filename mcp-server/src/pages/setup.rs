@@ -1,5 +1,6 @@
 //! The one-time link that creates the server's owner.
 
+use axum::response::Response;
 use maud::html;
 
 use super::layout::{Page, Problem};
@@ -22,6 +23,19 @@ pub(crate) async fn link(app: &App) -> Result<Option<String>, Fault> {
     }
     let token = app.tokens().secret.seal_state(PURPOSE, &0, core.now() + DAY)?;
     Ok(Some(core.sites.gateway.url.join(&format!("{PATH}?token={token}"))))
+}
+
+/// Stands in for the sign-in form, which cannot work before the first account exists.
+pub(super) fn pending(refusal: Option<Refusal>) -> Response {
+    let content = html! {
+        h1 { "This server has no owner yet" }
+        p { "If you run it, open the set-up link that it printed when it started. That creates the first account." }
+        p.soft {
+            "If the link is lost or more than a day old, restart the server for a new one, or run "
+            code { "keyward user add" } "."
+        }
+    };
+    Page::card("Set up", content).after(refusal)
 }
 
 fn used(app: &App) -> Problem {

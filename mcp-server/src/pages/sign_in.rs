@@ -7,7 +7,7 @@ use maud::html;
 use super::cookies::Jar;
 use super::layout::{Page, see_other};
 use super::visitor::Visitor;
-use super::{HOME, Shown, oidc, widgets};
+use super::{HOME, Shown, oidc, setup, widgets};
 use crate::app::App;
 use crate::clock::DAY;
 use crate::oauth::AUTHORIZE;
@@ -37,7 +37,10 @@ pub(super) fn ask(visitor: &Visitor, next: &str, refusal: Option<Refusal>) -> Re
     if let Some(hook) = &app.sign_in {
         return see_other(&hook.url(next));
     }
-    let passwords = app.core.config.accounts.passwords;
+    if visitor.awaits_setup && app.oidc.is_none() {
+        return setup::pending(refusal);
+    }
+    let passwords = app.core.config.accounts.passwords && !visitor.awaits_setup;
     let typed = visitor
         .params
         .all("email")
@@ -81,7 +84,7 @@ pub(super) fn ask(visitor: &Visitor, next: &str, refusal: Option<Refusal>) -> Re
 
 pub(super) async fn show(visitor: Visitor) -> Response {
     let next = destination(&visitor);
-    if visitor.session.is_some() { see_other(&next) } else { ask(&visitor, &next, None) }
+    if visitor.actor.is_some() { see_other(&next) } else { ask(&visitor, &next, None) }
 }
 
 pub(super) async fn submit(visitor: Visitor) -> Response {
@@ -158,8 +161,10 @@ async fn known_device(visitor: &Visitor, email: &str) -> Result<Option<String>, 
 
 pub(super) async fn sign_out(visitor: Visitor) -> Shown {
     let mut response = see_other(&destination(&visitor));
-    if let Some(session) = visitor.session.as_ref().filter(|session| !session.login_id.is_empty()) {
-        grants::revoke_own(&visitor.app.core, &session.actor, &session.login_id).await?;
+    if let Some(actor) = &visitor.actor
+        && let Some(login_id) = &actor.credential_id
+    {
+        grants::revoke_own(&visitor.app.core, actor, login_id).await?;
         Jar::Session.set(&visitor.app.core, &mut response, "", 0);
     }
     Ok(response)

@@ -19,21 +19,18 @@ use crate::crypto;
 use crate::rules::accounts::{self, LOCAL_USER};
 use crate::rules::grants::Presented;
 use crate::rules::outsiders::{self, Outsider};
-use crate::rules::{Actor, Fault};
+use crate::rules::{Actor, Fault, passwords};
 use crate::store::GrantKind;
 use crate::web::params::Params;
 use crate::web::{self, Refusal, Request};
 
-pub(super) struct Session {
-    pub(super) actor: Actor,
-    /// Empty when the sign-in is not ours to end.
-    pub(super) login_id: String,
-}
-
 pub(super) struct Visit {
     pub(super) app: Arc<App>,
     pub(super) browser: String,
-    pub(super) session: Option<Session>,
+    /// Who is signed in.
+    pub(super) actor: Option<Actor>,
+    /// Passwords are on, but no account has one yet.
+    pub(super) awaits_setup: bool,
     pub(super) address: Option<IpAddr>,
     pub(super) headers: HeaderMap,
     /// This page's path and query, to come back to.
@@ -68,7 +65,7 @@ impl Visit {
     /// A form that posts to `action`. Its token names the browser and the user, not the session,
     /// so that signing in again in another tab does not spoil it.
     pub(super) fn form(&self, action: &str, content: Markup) -> Markup {
-        let token = self.token(self.session.as_ref().map_or("", |session| session.actor.id()));
+        let token = self.token(self.actor.as_ref().map_or("", Actor::id));
         html! { form method="post" action=(self.app.path(action)) { (widgets::hidden("csrf", &token)) (content) } }
     }
 
@@ -92,31 +89,27 @@ impl Visit {
             return Err(forged("the form was posted from another origin"));
         }
         let token = self.params.get("csrf")?.ok_or_else(|| forged("the form has no CSRF token"))?;
-        if self
-            .session
-            .as_ref()
-            .is_some_and(|session| crypto::same(token, self.token(session.actor.id())))
-        {
+        if self.actor.as_ref().is_some_and(|actor| crypto::same(token, self.token(actor.id()))) {
             return Ok(());
         }
         // Two tabs opened at once each set a first cookie, and one is lost. The browser's own word
         // that the form is ours is enough for a form that acts as nobody.
         if crypto::same(token, self.token("")) || site == Some("same-origin") {
-            self.session = None;
+            self.actor = None;
             return Ok(());
         }
         Err(forged("the CSRF token is not this browser's"))
     }
 }
 
-async fn session(
+async fn signed_in(
     app: &App,
     request: &Parts,
     address: Option<IpAddr>,
-) -> Result<Option<Session>, Fault> {
+) -> Result<Option<Actor>, Fault> {
     let core = &app.core;
-    let (account, login_id) = if core.config.no_auth {
-        (Some(accounts::current(core, LOCAL_USER).await?), String::new())
+    let (account, credential_id) = if core.config.no_auth {
+        (Some(accounts::current(core, LOCAL_USER).await?), None)
     } else if let Some(hook) = &app.sign_in {
         let Some(identity) = hook.identify(request).await.map_err(Fault::Unavailable)? else {
             return Ok(None);
@@ -133,7 +126,7 @@ async fn session(
             Fault::Dead(reason) => Fault::Forbidden(reason),
             other => other,
         })?;
-        (Some(account), String::new())
+        (Some(account), None)
     } else {
         let Some(cookie) = Jar::Session.read(core, &request.headers) else { return Ok(None) };
         match Presented::find(core, app.tokens(), &cookie)
@@ -142,13 +135,13 @@ async fn session(
         {
             Ok(live) if live.grant.kind == GrantKind::Browser => {
                 core.usage.note(&live.grant.id, core.now());
-                (live.account, live.grant.id)
+                (live.account, Some(live.grant.id))
             }
             Ok(_) | Err(Fault::Dead(_)) => return Ok(None),
             Err(fault) => return Err(fault),
         }
     };
-    Ok(account.map(|account| Session { actor: Actor { account, address }, login_id }))
+    Ok(account.map(|account| Actor { account, credential_id, address }))
 }
 
 async fn admit(app: &Arc<App>, browser: String, request: Request) -> Result<Request, Problem> {
@@ -161,9 +154,12 @@ async fn admit(app: &Arc<App>, browser: String, request: Request) -> Result<Requ
     } else {
         Params::from_query(&parts.uri)
     };
+    let actor = signed_in(app, &parts, address).await?;
+    let asks_for_password = actor.is_none() && app.core.config.accounts.passwords;
     let mut visit = Visit {
         app: Arc::clone(app),
-        session: session(app, &parts, address).await?,
+        actor,
+        awaits_setup: asks_for_password && !passwords::any_is_set(&app.core).await?,
         here: app.path(parts.uri.path_and_query().map_or("", |here| here.as_str())),
         headers: parts.headers.clone(),
         browser,
@@ -211,11 +207,7 @@ impl<S: Sync> FromRequestParts<S> for Visitor {
 
 impl Visitor {
     pub(super) fn member(&self) -> Option<Member> {
-        let Actor { account, address } = &self.session.as_ref()?.actor;
-        Some(Member {
-            visitor: self.clone(),
-            actor: Actor { account: account.clone(), address: *address },
-        })
+        Some(Member { visitor: self.clone(), actor: self.actor.clone()? })
     }
 }
 
@@ -239,16 +231,12 @@ impl Member {
         &self.visitor.app
     }
 
-    pub(super) fn login_id(&self) -> &str {
-        self.visitor.session.as_ref().map_or("", |session| &session.login_id)
-    }
-
     /// Who is signed in, with a button that signs out and then shows `next`.
     pub(super) fn who(&self, button: &str, next: &str) -> Markup {
         html! {
             div.who {
                 span { "Signed in as " bdi { (self.actor.account.user.name) } }
-                @if !self.login_id().is_empty() {
+                @if self.actor.credential_id.is_some() {
                     (self.visitor.form(sign_in::OUT, html! {
                         (widgets::hidden("next", next)) button.link type="submit" { (button) }
                     }))

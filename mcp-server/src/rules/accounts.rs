@@ -10,6 +10,13 @@ use crate::{crypto, text};
 /// The one user of a server that runs with `--no-auth`.
 pub(crate) const LOCAL_USER: &str = "oss";
 
+impl User {
+    /// Whether this account has an email that nobody has vouched for. Anyone may hold it.
+    pub(crate) fn is_unconfirmed(&self) -> bool {
+        self.email.is_some() && !self.email_trusted
+    }
+}
+
 pub(super) fn blank(core: &Core, name: &str) -> Result<User, Fault> {
     Ok(User {
         id: crypto::new_id("usr")?,
@@ -21,6 +28,7 @@ pub(super) fn blank(core: &Core, name: &str) -> Result<User, Fault> {
         is_owner: false,
         created_at: core.now(),
         disabled_at: None,
+        holder_unknown: false,
     })
 }
 
@@ -46,8 +54,8 @@ pub(super) async fn insert(
     user: &User,
     identity: Option<&Identity>,
 ) -> Result<bool, Fault> {
-    let entry = audit::entry(core, "user_created", &user.id)?.about(Some(&user.id));
-    match core.store.add_user(user, identity, &entry).await {
+    let change = audit::change(core, "user_created", &user.id)?.about(Some(&user.id));
+    match core.store.add_user(user, identity, &change).await {
         Err(StoreError::Unmet(Unmet::Taken)) => Ok(false),
         outcome => Ok(outcome.map(|()| true)?),
     }
@@ -56,11 +64,27 @@ pub(super) async fn insert(
 /// Adds a user who does not own the server.
 pub(crate) async fn add(core: &Core, email: &str, password: &SecretString) -> Result<User, Fault> {
     let user = with_password(core, email, password).await?;
-    if insert(core, &user, None).await? { Ok(user) } else { Err(taken(&user.name)) }
+    if insert(core, &user, None).await? { Ok(user) } else { Err(taken(core, &user.name).await) }
 }
 
-fn taken(email: &str) -> Fault {
-    Fault::Conflict(format!("{email} already has an account"))
+/// Why `email` cannot be given to another account.
+async fn taken(core: &Core, email: &str) -> Fault {
+    match by_email(core, email).await {
+        Ok(Some(holder)) if holder.user.is_unconfirmed() => unconfirmed(&holder.user),
+        _ => Fault::Conflict(format!("{email} already has an account")),
+    }
+}
+
+/// Tells the operator that `user` may not be who their email says, and what can be done about it.
+pub(super) fn unconfirmed(User { id, name: email, .. }: &User) -> Fault {
+    Fault::Conflict(format!(
+        "{email} already has an account, but nobody has confirmed that email: whoever had an \
+         admin's invitation link may hold it.\n  \
+         To confirm it, once you know who holds it:  keyward user set-email {id} {email}\n  \
+         To take it from its holder first:           keyward user reset-password {id}\n  \
+         To free the email:                          keyward user set-email {id} ANOTHER_EMAIL\n  \
+         To act on the account as it is, name it by its id."
+    ))
 }
 
 /// Creates the server's owner, unless it has one.
@@ -78,7 +102,7 @@ pub(crate) async fn add_owner(
     } else if core.store.has_owner().await? {
         Ok(None)
     } else {
-        Err(taken(&user.name))
+        Err(taken(core, &user.name).await)
     }
 }
 
@@ -121,46 +145,83 @@ pub(crate) async fn has_owner(core: &Core) -> Result<bool, Fault> {
     Ok(core.store.has_owner().await?)
 }
 
-/// Changes the actor's password, and ends every login of theirs except `current_login`.
+/// Changes the actor's password, and ends every login of theirs but the one that asks.
 pub(crate) async fn change_password(
     core: &Core,
     actor: &Actor,
-    current_login: &str,
     old: &SecretString,
     new: &SecretString,
 ) -> Result<User, Fault> {
     let email = actor.account.user.email.as_deref().unwrap_or_default();
-    passwords::verify(
-        core,
-        Attempt { email, password: old, address: actor.address, device: Some(current_login) },
-    )
-    .await?;
+    let device = actor.credential_id.as_deref();
+    passwords::verify(core, Attempt { email, password: old, address: actor.address, device })
+        .await?;
+
     let hash = passwords::hash_new(core, new).await?;
-    let entry = audit::entry(core, "password_changed", actor.id())?.by(actor);
-    let set = core.store.set_password(actor.id(), &hash, current_login, &entry);
-    match core.revocations.around(actor.id(), set).await {
-        Ok(()) => Ok(User { password_hash: Some(hash), ..actor.account.user.clone() }),
-        Err(StoreError::Unmet(_)) => Err(Fault::Forbidden("your sign-in has ended")),
+    let change = audit::change(core, "password_changed", actor.id())?.by(actor);
+    core.revocations
+        .around(actor.id(), core.store.set_password(actor.id(), &hash, &change))
+        .await?;
+    Ok(User { password_hash: Some(hash), ..actor.account.user.clone() })
+}
+
+/// Whether a change ended what an earlier holder of the account may have made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Earlier {
+    Kept,
+    Ended,
+}
+
+/// Sets a password without the old one, and ends every login. Whoever is told it holds the account
+/// from now on, so if nobody knows who held it before, all that they made ends too.
+#[cfg(feature = "cli")]
+pub(crate) async fn reset_password(
+    core: &Core,
+    user: &User,
+    password: &SecretString,
+) -> Result<Earlier, Fault> {
+    let id = &user.id;
+    let hash = passwords::hash_new(core, password).await?;
+    let change = audit::change(core, "password_reset", id)?.about(Some(id));
+    if user.holder_unknown {
+        let change = change.detail("all that its earlier holder made was ended");
+        core.revocations.around(id, core.store.hand_over(id, &hash, &change)).await?;
+        return Ok(Earlier::Ended);
+    }
+    core.revocations.around(id, core.store.set_password(id, &hash, &change)).await?;
+    Ok(Earlier::Kept)
+}
+
+pub(crate) async fn disable(core: &Core, id: &str) -> Result<(), Fault> {
+    let change = audit::change(core, "user_disabled", id)?.about(Some(id));
+    Ok(core.revocations.around(id, core.store.disable_user(id, &change)).await?)
+}
+
+pub(crate) async fn enable(core: &Core, id: &str) -> Result<(), Fault> {
+    let change = audit::change(core, "user_enabled", id)?.about(Some(id));
+    Ok(core.revocations.around(id, core.store.enable_user(id, &change)).await?)
+}
+
+/// Gives an account an email that the operator or an identity provider vouches for.
+///
+/// They vouch for whoever has the password now. Keys, apps and invitations outlive a password, so
+/// if nobody knows who made those, they end before the email can open anything to them.
+pub(crate) async fn set_email(core: &Core, user: &User, email: &str) -> Result<Earlier, Fault> {
+    let email = text::email(email).map_err(Fault::Invalid)?;
+    let ends = user.is_unconfirmed() && user.holder_unknown;
+    let change = audit::change(core, "email_confirmed", &user.id)?.about(Some(&user.id));
+    let change = change.detail(&email);
+    match core.revocations.around(&user.id, core.store.set_email(user, &email, ends, &change)).await
+    {
+        Ok(()) => Ok(if ends { Earlier::Ended } else { Earlier::Kept }),
+        Err(StoreError::Unmet(_)) => Err(taken(core, &email).await),
         Err(error) => Err(error.into()),
     }
 }
 
-pub(crate) async fn disable(core: &Core, id: &str) -> Result<(), Fault> {
-    let entry = audit::entry(core, "user_disabled", id)?.about(Some(id));
-    Ok(core.revocations.around(id, core.store.disable_user(id, &entry)).await?)
-}
-
-pub(crate) async fn enable(core: &Core, id: &str) -> Result<(), Fault> {
-    let entry = audit::entry(core, "user_enabled", id)?.about(Some(id));
-    Ok(core.revocations.around(id, core.store.enable_user(id, &entry)).await?)
-}
-
-/// Gives an account an email that the operator or an identity provider vouches for.
-pub(crate) async fn set_email(core: &Core, id: &str, email: &str) -> Result<(), Fault> {
-    let email = text::email(email).map_err(Fault::Invalid)?;
-    let entry = audit::entry(core, "email_confirmed", id)?.about(Some(id)).detail(&email);
-    match core.revocations.around(id, core.store.set_email(id, &email, &entry)).await {
-        Err(StoreError::Unmet(_)) => Err(taken(&email)),
-        outcome => Ok(outcome?),
-    }
+/// Moves the ownership of the server. The invitations of the former owner confirm no email any more.
+#[cfg(feature = "cli")]
+pub(crate) async fn make_owner(core: &Core, id: &str) -> Result<(), Fault> {
+    let change = audit::change(core, "owner_changed", id)?.about(Some(id));
+    Ok(core.revocations.around(id, core.store.set_owner(id, &change)).await?)
 }

@@ -309,9 +309,9 @@ pub(crate) mod operator {
         metadata: &Metadata,
     ) -> Result<(Client, Option<String>), Fault> {
         let (client, secret) = issue(core, ClientOrigin::Operator, metadata)?;
-        let entry = audit::entry(core, "client_added", &client.id)?
+        let change = audit::change(core, "client_added", &client.id)?
             .detail(metadata.name.clone().unwrap_or_default());
-        core.store.add_client(&client, &entry).await?;
+        core.store.add_client(&client, &change).await?;
         Ok((client, secret))
     }
 
@@ -321,7 +321,7 @@ pub(crate) mod operator {
     }
 
     pub(crate) async fn remove(core: &Core, id: &str) -> Result<(), Fault> {
-        match core.store.remove_client(id, &audit::entry(core, "client_removed", id)?).await {
+        match core.store.remove_client(id, &audit::change(core, "client_removed", id)?).await {
             Err(StoreError::Unmet(_)) => Err(Fault::NotFound("client")),
             outcome => Ok(outcome?),
         }

@@ -69,13 +69,14 @@ pub(crate) async fn approve(
     let row = Code {
         agent_id: agent.id.clone(),
         resource: resource.to_owned(),
+        scope: core.scopes.for_agent(&request.scope, agent),
         ..row(core, &code, actor, request)
     };
-    let entry = audit::entry(core, "consent_given", &request.client_id)?
+    let change = audit::change(core, "consent_given", &request.client_id)?
         .by(actor)
         .within(agent.membership(&actor.account).map(|(_, organization)| organization.id.as_str()))
-        .detail(format!("{} may use {} ({})", request.client_name, agent.id, request.scope));
-    match core.store.add_code(&row, WAITING_PER_USER, &entry).await {
+        .detail(format!("{} may use {} ({})", request.client_name, agent.id, row.scope));
+    match core.store.add_code(&row, WAITING_PER_USER, &change).await {
         Ok(()) => Ok(Some(code)),
         Err(StoreError::Unmet(Unmet::Taken)) => {
             let first = core.store.code(&row.hash).await?;
@@ -83,14 +84,14 @@ pub(crate) async fn approve(
                 first.spent_at.is_none()
                     && core.now() < first.expires_at
                     && first.agent_id == agent.id
-                    && first.scope == request.scope
+                    && first.scope == row.scope
             };
             Ok(first.is_some_and(usable).then_some(code))
         }
         Err(StoreError::Unmet(Unmet::Full)) => {
             Err(Fault::Limited { what: "unfinished sign-ins", retry_after: CODE_TTL / SECOND })
         }
-        Err(StoreError::Unmet(_)) => Err(Fault::Forbidden("your access has ended")),
+        Err(StoreError::Unmet(_)) => Err(super::ACCESS_ENDED),
         Err(error) => Err(error.into()),
     }
 }
@@ -106,10 +107,10 @@ pub(crate) async fn deny(
         spent_at: Some(core.now()),
         ..row(core, &code_for(tokens, actor, request), actor, request)
     };
-    let entry = audit::entry(core, "consent_denied", &request.client_id)?
+    let change = audit::change(core, "consent_denied", &request.client_id)?
         .by(actor)
         .detail(&request.client_name);
-    match core.store.add_code(&row, i64::MAX, &entry).await {
+    match core.store.add_code(&row, i64::MAX, &change).await {
         Ok(()) | Err(StoreError::Unmet(_)) => Ok(()),
         Err(error) => Err(error.into()),
     }
@@ -217,12 +218,12 @@ pub(crate) async fn grant_to_client(
         confidential: true,
         agent_id: Some(agent.id.clone()),
         resource: resource.to_owned(),
-        scope,
+        scope: core.scopes.for_agent(&scope, agent),
         ..grants::blank(core, GrantKind::Client, &client.label(), core.config.tokens.access_ttl.0)?
     };
-    let entry =
-        audit::entry(core, "client_signed_in", &client.id)?.at_address(address).detail(&agent.id);
-    match core.store.add_client_grant(&grant, &entry).await {
+    let change =
+        audit::change(core, "client_signed_in", &client.id)?.at_address(address).detail(&agent.id);
+    match core.store.add_client_grant(&grant, &change).await {
         Ok(()) => Ok(Live { grant, account: None }),
         Err(StoreError::Unmet(_)) => Err(Fault::Dead("the client has been removed")),
         Err(error) => Err(error.into()),

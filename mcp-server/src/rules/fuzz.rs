@@ -1,7 +1,7 @@
 //! What the fuzzer asserts of refresh tokens.
 
 use super::grants;
-use super::rotation::{Verdict, judge};
+use super::rotation::{History, Verdict, judge};
 use crate::clock::{MINUTE, Millis};
 use crate::crypto::SecretKey;
 use crate::store::{Grant, GrantKind};
@@ -29,6 +29,7 @@ pub(crate) fn tokens(data: &[u8]) {
         last_used_at: 0,
         expires_at: 0,
         revoked_at: None,
+        unused_generation: None,
     };
     let token = grants::derive(&SecretKey::derive(b"fuzz").unwrap(), &grant, grant.generation);
     assert_eq!(grants::named_by(&token), Some((grant.id, grant.generation)));
@@ -39,7 +40,8 @@ pub(crate) fn retirements(data: &[u8]) {
     const GRACE: Millis = 2 * MINUTE;
     const SLICE: Millis = GRACE / 32 + 1;
     // Whatever is stored, the current token rotates.
-    assert!(matches!(judge(7, data, 7, GRACE, GRACE), Verdict::Rotate(_)));
+    let damaged = History { current: 7, retirements: data, is_unused: false };
+    assert!(matches!(judge(damaged, 7, GRACE, GRACE), Verdict::Rotate(_)));
 
     let (mut now, mut stored, mut retired_at) = (0, Vec::new(), Vec::new());
     for [pause, back] in data.as_chunks::<2>().0 {
@@ -47,14 +49,21 @@ pub(crate) fn retirements(data: &[u8]) {
         let current = retired_at.len();
         let presented = current.saturating_sub(usize::from(back.saturating_sub(128)));
         let age = retired_at.get(presented).map(|at| now - at);
-        match judge(current as i64, &stored, presented as i64, now, GRACE) {
+        let is_unused = pause % 2 == 0;
+        let may_be_lost = is_unused && presented + 1 == current;
+        let history = History { current: current as i64, retirements: &stored, is_unused };
+        match judge(history, presented as i64, now, GRACE) {
             Verdict::Rotate(next) => {
                 assert!(age.is_none() && next.len() <= 16 * 42);
                 stored = next;
                 retired_at.push(now);
             }
             Verdict::Repeat => assert!(age.unwrap() < GRACE + SLICE),
-            Verdict::Reuse => assert!(age.unwrap() >= GRACE),
+            Verdict::Resend(next) => {
+                assert!(age.unwrap() >= GRACE && may_be_lost);
+                (stored, retired_at[presented]) = (next, now);
+            }
+            Verdict::Reuse => assert!(age.unwrap() >= GRACE && !may_be_lost),
         }
     }
 }

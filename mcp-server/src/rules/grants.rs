@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::rotation::{self, Verdict};
+use super::rotation::{self, History, Verdict};
 use super::tokens::Tokens;
-use super::{Actor, Core, Fault, accounts, audit, limiter, usage};
+use super::{Actor, Core, Fault, accounts, audit, first_use, limiter, usage};
 use crate::clock::Millis;
 use crate::crypto::{self, SecretKey};
 use crate::store::{Account, Grant, GrantKind, StoreError, Unmet, User};
@@ -17,6 +17,20 @@ const ID_PREFIX: &str = "grt";
 pub(crate) struct Live {
     pub(crate) grant: Grant,
     pub(crate) account: Option<Account>,
+}
+
+impl Live {
+    /// OAuth 2.1 §4.3.1: a refresh can narrow one access token, and never widen it.
+    pub(crate) fn scope_for(&self, core: &Core, asked: Option<&str>) -> String {
+        let held = &self.grant.scope;
+        let asked = core.scopes.choice(asked);
+        let narrowed = asked.and_then(|asked| core.scopes.narrow(asked, Some(held)));
+        let agent = self.grant.agent_id.as_ref().and_then(|id| core.agents.get(id));
+        match narrowed.zip(agent) {
+            Some((narrowed, agent)) => core.scopes.for_agent(&narrowed, agent),
+            None => held.clone(),
+        }
+    }
 }
 
 pub(super) fn blank(
@@ -44,6 +58,7 @@ pub(super) fn blank(
         last_used_at: now,
         expires_at: now + ttl,
         revoked_at: None,
+        unused_generation: None,
     })
 }
 
@@ -104,7 +119,12 @@ impl Presented {
 }
 
 /// Whether a grant still gives access: not revoked, its user active and still admitted to its agent.
-pub(crate) fn standing(core: &Core, grant: Grant, account: Option<Account>) -> Result<Live, Fault> {
+/// It holds only that agent's own scopes, whatever was stored.
+pub(crate) fn standing(
+    core: &Core,
+    mut grant: Grant,
+    account: Option<Account>,
+) -> Result<Live, Fault> {
     if grant.revoked_at.is_some() {
         return Err(Fault::Dead("this access was revoked: sign in again"));
     }
@@ -117,6 +137,7 @@ pub(crate) fn standing(core: &Core, grant: Grant, account: Option<Account>) -> R
         if account.as_ref().is_some_and(|account| !agent.admits(account)) {
             return Err(Fault::Dead("the account may no longer reach this agent"));
         }
+        grant.scope = core.scopes.for_agent(&grant.scope, agent);
     }
     Ok(Live { grant, account })
 }
@@ -152,13 +173,13 @@ pub(crate) async fn sign_in(
         if kind == GrantKind::Browser { lifetimes.browser_ttl.0 } else { lifetimes.refresh_ttl.0 };
     let grant =
         Grant { user_id: Some(user.id.clone()), ..blank(core, kind, arrival.user_agent, ttl)? };
-    let entry = audit::entry(core, "signed_in", &grant.id)?
+    let change = audit::change(core, "signed_in", &grant.id)?
         .about(Some(&user.id))
         .at_address(arrival.address);
     let network = arrival.address.map(|address| limiter::network(Some(address)));
     match core
         .store
-        .add_login(&grant, user, network.as_deref(), &entry.detail(arrival.method))
+        .add_login(&grant, user, network.as_deref(), &change.detail(arrival.method))
         .await
     {
         Ok(()) => Ok(grant),
@@ -178,13 +199,14 @@ pub(crate) async fn refresh(
     loop {
         let (now, generation) = (core.now(), presented.generation);
         let Live { grant, account } = presented.live(core)?;
-        match rotation::judge(
-            grant.generation,
-            &grant.retirements,
-            generation,
-            now,
-            lifetimes.refresh_grace.0,
-        ) {
+        let history = History {
+            current: grant.generation,
+            retirements: &grant.retirements,
+            is_unused: first_use::is_awaited(core, &grant),
+        };
+        let verdict = rotation::judge(history, generation, now, lifetimes.refresh_grace.0);
+        let (from, expires_at) = (grant.generation, now + lifetimes.refresh_ttl.0);
+        let (grant, written) = match verdict {
             Verdict::Repeat => return Ok(Live { grant, account }),
             // RFC 9700 §4.14.2: we cannot tell the thief from the client, so both lose.
             Verdict::Reuse => {
@@ -193,30 +215,33 @@ pub(crate) async fn refresh(
                     "the refresh token was already used, so this access was revoked: sign in again",
                 ));
             }
+            Verdict::Resend(retirements) => {
+                let resent = Grant { retirements, last_used_at: now, expires_at, ..grant };
+                let written = core.store.restart_grace(&resent).await;
+                (resent, written)
+            }
             Verdict::Rotate(retirements) => {
-                let from = grant.generation;
-                let expires_at = now + lifetimes.refresh_ttl.0;
                 let rotated = Grant {
                     generation: generation + 1,
+                    unused_generation: Some(generation + 1),
                     retirements,
                     last_used_at: now,
                     expires_at,
                     ..grant
                 };
-                match core.store.rotate_grant(&rotated, from).await {
-                    Ok(()) => return Ok(Live { grant: rotated, account }),
-                    // Another request rotated or revoked it first. Judge again by what that left.
-                    Err(StoreError::Unmet(_)) => {
-                        let (grant, account) = core
-                            .store
-                            .grant(&rotated.id)
-                            .await?
-                            .ok_or(Fault::Dead("this access has ended"))?;
-                        presented = Presented { grant, account, generation };
-                    }
-                    Err(error) => return Err(error.into()),
-                }
+                let written = core.store.rotate_grant(&rotated, from).await;
+                (rotated, written)
             }
+        };
+        match written {
+            Ok(()) => return Ok(Live { grant, account }),
+            // Another request rotated, used or revoked it first. Judge again by what that left.
+            Err(StoreError::Unmet(_)) => {
+                let found = find(core, &grant.id).await?;
+                let (grant, account) = found.ok_or(Fault::Dead("this access has ended"))?;
+                presented = Presented { grant, account, generation };
+            }
+            Err(error) => return Err(error.into()),
         }
     }
 }
@@ -228,12 +253,12 @@ pub(crate) async fn revoke(
     event: &'static str,
     address: Option<IpAddr>,
 ) -> Result<(), Fault> {
-    let entry = audit::entry(core, event, &grant.id)?
+    let change = audit::change(core, event, &grant.id)?
         .about(grant.user_id.as_deref())
         .within(grant.organization_id.as_deref())
         .at_address(address)
         .detail(&grant.label);
-    match core.revocations.around(&grant.id, core.store.revoke_grant(&grant.id, &entry)).await {
+    match core.revocations.around(&grant.id, core.store.revoke_grant(&grant.id, &change)).await {
         Ok(()) | Err(StoreError::Unmet(Unmet::Gone)) => Ok(()),
         Err(error) => Err(error.into()),
     }

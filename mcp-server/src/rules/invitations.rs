@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use secrecy::SecretString;
 
-use super::organizations::{as_admin, entry, membership};
-use super::{Actor, Core, Fault, accounts};
+use super::organizations::{as_admin, membership};
+use super::{Actor, Core, Fault, accounts, audit};
 use crate::clock::{DAY, Millis};
-use crate::store::{Account, Invitation, Member, Organization, Role, StoreError, Unmet, User};
+use crate::store::{Change, Invitation, Member, Organization, Role, StoreError, Unmet, User};
 use crate::{crypto, text};
 
 const TTL: Millis = 7 * DAY;
@@ -37,9 +37,10 @@ pub(crate) async fn invite(
         invited_by: actor.id().to_owned(),
         expires_at: core.now() + TTL,
     };
-    let entry = entry(core, actor, organization, "member_invited", &invitation.id)?
+    let change = audit::change(core, "member_invited", &invitation.id)?
+        .by_admin(actor, &organization.id)
         .detail(&invitation.email);
-    match core.store.add_invitation(&invitation, OPEN_PER_ORGANIZATION, &entry).await {
+    match core.store.add_invitation(&invitation, OPEN_PER_ORGANIZATION, &change).await {
         Ok(()) => {
             Ok((invitation, core.sites.gateway.url.join(&format!("{JOIN_PATH}?token={token}"))))
         }
@@ -66,8 +67,8 @@ pub(crate) async fn withdraw(
     id: &str,
 ) -> Result<(), Fault> {
     let organization = as_admin(actor, named)?;
-    let entry = entry(core, actor, organization, "invitation_withdrawn", id)?;
-    match core.store.remove_invitation(&organization.id, id, &entry).await {
+    let change = audit::change(core, "invitation_withdrawn", id)?.by_admin(actor, &organization.id);
+    match core.store.remove_invitation(&organization.id, id, &change).await {
         Err(StoreError::Unmet(_)) => Err(Fault::NotFound("invitation")),
         outcome => Ok(outcome?),
     }
@@ -91,7 +92,9 @@ pub(crate) async fn accept(
     if actor.account.user.email.as_ref() != Some(&invitation.email) {
         return Err(Fault::Forbidden("this invitation is for another email"));
     }
-    let member = join(core, actor, None, &invitation, &organization).await?;
+    let change = audit::change(core, "member_joined", actor.id())?.by(actor);
+    let member = membership(core, &organization, actor.id(), invitation.role);
+    join(core, &invitation, None, &member, change).await?;
     let earlier = actor.account.memberships.iter().find(|(_, joined)| joined.id == organization.id);
     Ok(earlier.cloned().unwrap_or((member, organization)))
 }
@@ -107,32 +110,38 @@ pub(crate) async fn accept_as_newcomer(
         return Err(Fault::Forbidden("this server does not use passwords"));
     }
     let (invitation, organization) = find(core, token).await?;
-    let user = accounts::with_password(core, &invitation.email, password).await?;
-    let user = User { email_trusted: invitation.email_trusted, ..user };
-    let actor = Actor { account: Account { user: user.clone(), memberships: Vec::new() }, address };
-    join(core, &actor, Some(&user), &invitation, &organization).await?;
+    let user = User {
+        email_trusted: invitation.email_trusted,
+        holder_unknown: !invitation.email_trusted,
+        ..accounts::with_password(core, &invitation.email, password).await?
+    };
+    let change =
+        audit::change(core, "member_joined", &user.id)?.about(Some(&user.id)).at_address(address);
+    let member = membership(core, &organization, &user.id, invitation.role);
+    join(core, &invitation, Some(&user), &member, change).await?;
     Ok(user)
 }
 
 async fn join(
     core: &Core,
-    actor: &Actor,
-    newcomer: Option<&User>,
     invitation: &Invitation,
-    organization: &Organization,
-) -> Result<Member, Fault> {
-    let member = membership(core, organization, actor.id(), invitation.role);
-    let entry =
-        entry(core, actor, organization, "member_joined", actor.id())?.detail(&invitation.email);
-    match core
-        .revocations
-        .around(actor.id(), core.store.accept_invitation(&invitation.id, newcomer, &member, &entry))
-        .await
-    {
-        Ok(()) => Ok(member),
-        Err(StoreError::Unmet(Unmet::Taken)) => {
-            Err(Fault::Conflict("this email already has an account: sign in to accept".to_owned()))
-        }
+    newcomer: Option<&User>,
+    member: &Member,
+    change: Change,
+) -> Result<(), Fault> {
+    // Anyone can make an invitation in that mode, and the account would outlast it.
+    if core.config.no_auth {
+        return Err(Fault::Forbidden("nobody can accept an invitation under --no-auth"));
+    }
+    let change = change.within(Some(&member.organization_id)).detail(&invitation.email);
+    let accept = core.store.accept_invitation(invitation, newcomer, member, &change);
+    match core.revocations.around(&member.user_id, accept).await {
+        Ok(()) => Ok(()),
+        Err(StoreError::Unmet(Unmet::Taken)) => Err(Fault::Conflict(
+            "this email already has an account: sign in to accept, or tell the server's operator if \
+             you did not make it"
+                .to_owned(),
+        )),
         Err(StoreError::Unmet(_)) => Err(Fault::NotFound("invitation")),
         Err(error) => Err(error.into()),
     }

@@ -7,7 +7,7 @@ use super::{Actor, Core, Fault, accounts, audit, organizations, usage};
 use crate::clock::Millis;
 use crate::config::Config;
 use crate::crypto;
-use crate::store::{Key, KeyHolder, KeyKind, KeyScope, KeyStanding, StoreError, Unmet};
+use crate::store::{Change, Key, KeyHolder, KeyKind, KeyScope, KeyStanding, StoreError, Unmet};
 
 pub(crate) const ACTIVE_PER_AGENT: i64 = 3;
 const AGENT_REQUESTS_PER_MINUTE: i64 = 60;
@@ -132,6 +132,21 @@ impl Collection {
             organization_id: Some(id.clone()),
         })
     }
+
+    fn change(
+        &self,
+        core: &Core,
+        actor: &Actor,
+        event: &'static str,
+        key: &Key,
+    ) -> Result<Change, Fault> {
+        let summary = format!("{} {} ({}…)", key.kind.credential(), key.name, key.key_prefix);
+        let change = audit::change(core, event, &key.id)?.detail(summary);
+        Ok(match (self.kind, key.organization_id.as_deref()) {
+            (KeyKind::Organization, Some(id)) => change.by_admin(actor, id),
+            (_, within) => change.by(actor).within(within),
+        })
+    }
 }
 
 #[derive(Default)]
@@ -195,9 +210,8 @@ pub(crate) async fn mint(
         revoked_at: None,
     };
     let limit = active_limit(core, kind);
-    let entry =
-        audit::entry(core, "key_minted", &key.id)?.by(actor).within(key.organization_id.as_deref());
-    match core.store.add_key(&key, limit, &entry.detail(summary(&key))).await {
+    let change = collection.change(core, actor, "key_minted", &key)?;
+    match core.store.add_key(&key, limit, &change).await {
         Ok(()) => Ok((key, secret)),
         Err(StoreError::Unmet(Unmet::Full)) => Err(Fault::Conflict(format!(
             "this {} already has {limit} active keys: revoke one first",
@@ -206,7 +220,7 @@ pub(crate) async fn mint(
         Err(StoreError::Unmet(Unmet::Gone)) if key.service_account_id.is_some() => {
             Err(Fault::NotFound("service account"))
         }
-        Err(StoreError::Unmet(Unmet::Gone)) => Err(Fault::Forbidden("your access has ended")),
+        Err(StoreError::Unmet(Unmet::Gone)) => Err(super::ACCESS_ENDED),
         Err(error) => Err(error.into()),
     }
 }
@@ -217,10 +231,6 @@ fn active_limit(core: &Core, kind: KeyKind) -> i64 {
     } else {
         core.config.limits.keys_per_owner.get().into()
     }
-}
-
-fn summary(key: &Key) -> String {
-    format!("{} {} ({}…)", key.kind.credential(), key.name, key.key_prefix)
 }
 
 pub(crate) async fn list(core: &Core, collection: &Collection) -> Result<Vec<Key>, Fault> {
@@ -280,10 +290,8 @@ pub(crate) async fn revoke(
     id: &str,
 ) -> Result<(), Fault> {
     let key = core.store.key(&collection.holder, id).await?.ok_or(Fault::NotFound("key"))?;
-    let entry =
-        audit::entry(core, "key_revoked", id)?.by(actor).within(key.organization_id.as_deref());
-    match core.revocations.around(id, core.store.revoke_key(id, &entry.detail(summary(&key)))).await
-    {
+    let change = collection.change(core, actor, "key_revoked", &key)?;
+    match core.revocations.around(id, core.store.revoke_key(id, &change)).await {
         Ok(()) | Err(StoreError::Unmet(Unmet::Gone)) => Ok(()),
         Err(error) => Err(error.into()),
     }

@@ -5,6 +5,7 @@ pub(crate) mod agents;
 pub(crate) mod audit;
 pub(crate) mod clients;
 pub(crate) mod codes;
+pub(crate) mod first_use;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
 pub(crate) mod grants;
@@ -12,6 +13,7 @@ mod hashing;
 pub(crate) mod invitations;
 pub(crate) mod keys;
 pub(crate) mod limiter;
+pub(crate) mod location;
 #[cfg(feature = "cli")]
 pub(crate) mod operator;
 pub(crate) mod organizations;
@@ -31,11 +33,12 @@ pub(crate) mod usage;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use crate::clock::{self, Clock, Millis};
-use crate::config::{Config, Secret, Sites};
+use crate::config::{Config, Sites};
 use crate::crypto::CryptoError;
-use crate::store::{Account, Location, Store, StoreError};
+use crate::store::{Account, Store, StoreError};
 use crate::{Error, text};
 
 /// What every rule needs. It holds no secret, so the operator's commands run without one.
@@ -51,7 +54,9 @@ pub(crate) struct Core {
     pub(crate) refusal_lines: limiter::LogBudget,
     pub(crate) revocations: revocations::Revocations,
     pub(crate) usage: usage::Usage,
+    first_uses: first_use::Unwritten,
     hasher: passwords::Hasher,
+    has_passwords: AtomicBool,
     clock: Arc<dyn Clock>,
 }
 
@@ -60,7 +65,9 @@ impl Core {
         let sites = Sites::resolve(&config).map_err(Error::Config)?;
         let scopes = scopes::Scopes::new(&config).map_err(Error::Config)?;
         let key_forms = keys::KeyForms::new(&config).map_err(Error::Config)?;
-        let store = Store::open(&location(&config)?).await?;
+        let location = location::of(&config)?;
+        location::announce(&config, &location);
+        let store = Store::open(&location, clock::millis(clock.now())).await?;
         Ok(Self {
             agents: Arc::new(agents::Agents::new(&config, &sites)),
             scopes: Arc::new(scopes),
@@ -68,7 +75,9 @@ impl Core {
             refusal_lines: limiter::LogBudget::default(),
             revocations: revocations::Revocations::default(),
             usage: usage::Usage::default(),
+            first_uses: first_use::Unwritten::default(),
             hasher: passwords::Hasher::default(),
+            has_passwords: AtomicBool::default(),
             config,
             sites,
             store,
@@ -82,15 +91,12 @@ impl Core {
     }
 }
 
-pub(crate) fn location(config: &Config) -> Result<Location, Error> {
-    let database =
-        config.database.as_ref().map(Secret::reveal).transpose().map_err(Error::Config)?;
-    Location::new(database.as_deref(), config.data_dir())
-}
-
 /// A signed-in person who is asking for something, and from where.
+#[derive(Clone)]
 pub(crate) struct Actor {
     pub(crate) account: Account,
+    /// The login or key that they ask with. `None` if their sign-in is not ours to end.
+    pub(crate) credential_id: Option<String>,
     pub(crate) address: Option<IpAddr>,
 }
 
@@ -115,6 +121,11 @@ pub(crate) enum Fault {
     Conflict(String),
     #[error("the email or the password is wrong")]
     LoginRejected,
+    #[error(
+        "this server has no accounts yet: create the first with the set-up link that it printed \
+         when it started, or with `keyward user add`"
+    )]
+    NoAccounts,
     /// A credential that will never work again.
     #[error("{0}")]
     Dead(&'static str),
@@ -125,9 +136,14 @@ pub(crate) enum Fault {
     Unavailable(String),
 }
 
+const ACCESS_ENDED: Fault = Fault::Forbidden("your access has ended");
+
 impl From<StoreError> for Fault {
     fn from(error: StoreError) -> Self {
-        Self::Unavailable(error.to_string())
+        match error {
+            StoreError::AskerEnded => ACCESS_ENDED,
+            trouble => Self::Unavailable(trouble.to_string()),
+        }
     }
 }
 

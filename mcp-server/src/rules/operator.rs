@@ -5,7 +5,7 @@ use std::path::Path;
 use secrecy::SecretString;
 
 use super::tokens::Tokens;
-use super::{Core, Fault, accounts, audit, passwords};
+use super::{Core, Fault, accounts, audit};
 use crate::clock::Millis;
 use crate::store::{Account, AuditEntry, Location, User};
 use crate::{Error, text};
@@ -15,7 +15,22 @@ pub(crate) async fn find(core: &Core, email_or_id: &str) -> Result<Account, Faul
         Ok(email) => core.store.account_by_email(&email).await?,
         Err(_) => core.store.account(email_or_id.trim()).await?,
     };
-    found.ok_or(Fault::NotFound("user"))
+    match found {
+        Some(account) if account.user.id == accounts::LOCAL_USER => Err(Fault::Forbidden(
+            "oss is not an account: it stands for every caller under --no-auth",
+        )),
+        found => found.ok_or(Fault::NotFound("user")),
+    }
+}
+
+/// An account that is to be given something. An operator who types an email means the person who
+/// has that address, so one that nobody has confirmed does not name them.
+pub(crate) async fn find_grantee(core: &Core, email_or_id: &str) -> Result<Account, Fault> {
+    let account = find(core, email_or_id).await?;
+    if account.user.is_unconfirmed() && email_or_id.trim() != account.user.id {
+        return Err(accounts::unconfirmed(&account.user));
+    }
+    Ok(account)
 }
 
 /// The first user that the operator adds owns the server.
@@ -26,22 +41,8 @@ pub(crate) async fn add(core: &Core, email: &str, password: &SecretString) -> Re
     }
 }
 
-pub(crate) async fn reset_password(
-    core: &Core,
-    id: &str,
-    password: &SecretString,
-) -> Result<(), Fault> {
-    let hash = passwords::hash_new(core, password).await?;
-    let entry = audit::entry(core, "password_reset", id)?.about(Some(id));
-    Ok(core.store.set_password(id, &hash, "", &entry).await?)
-}
-
-pub(crate) async fn make_owner(core: &Core, id: &str) -> Result<(), Fault> {
-    Ok(core.store.set_owner(id, &audit::entry(core, "owner_changed", id)?.about(Some(id))).await?)
-}
-
 pub(crate) async fn forget_secret_key(core: &Core) -> Result<(), Fault> {
-    Ok(core.store.forget_secret_key(&audit::entry(core, "secret_key_reset", "")?).await?)
+    Ok(core.store.forget_secret_key(&audit::change(core, "secret_key_reset", "")?).await?)
 }
 
 pub(crate) async fn users(core: &Core) -> Result<Vec<User>, Fault> {
@@ -73,12 +74,12 @@ pub(crate) async fn back_up(core: &Core, file: &Path) -> Result<(), Error> {
 
 /// Copies a SQLite store into the empty PostgreSQL database at `url`. Gives the number of rows.
 pub(crate) async fn copy_to(core: &Core, url: &str) -> Result<usize, Error> {
-    let scratch = match super::location(&core.config)? {
+    let scratch = match super::location::of(&core.config)? {
         Location::Sqlite(path) => {
             std::path::absolute(path).ok().and_then(|path| Some(path.parent()?.to_owned()))
         }
         Location::Postgres(_) => None,
     };
     let target = Location::new(Some(url), core.config.data_dir())?;
-    core.store.copy_to(&target, &scratch.unwrap_or_else(std::env::temp_dir)).await
+    core.store.copy_to(&target, &scratch.unwrap_or_else(std::env::temp_dir), core.now()).await
 }

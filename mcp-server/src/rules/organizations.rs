@@ -1,15 +1,25 @@
 //! Organizations: who may change what, and what each change ends.
 
+use super::accounts::LOCAL_USER;
 use super::{Actor, Core, Fault, audit};
 use crate::config::is_slug;
 use crate::crypto;
 use crate::store::{
-    Account, AuditEntry, Member, Organization, Role, ServiceAccount, StoreError, Unmet, User,
+    Account, Change, Member, Organization, Role, ServiceAccount, StoreError, Unmet, User,
 };
 
 const SERVICE_ACCOUNTS: i64 = 1000;
 
 impl Organization {
+    fn new(core: &Core, name: &str, slug: String) -> Result<Self, Fault> {
+        Ok(Self {
+            id: crypto::new_id("org")?,
+            slug,
+            name: super::name(name)?,
+            created_at: core.now(),
+        })
+    }
+
     pub(crate) fn is_named(&self, id_or_slug: &str) -> bool {
         self.id == id_or_slug || self.slug.eq_ignore_ascii_case(id_or_slug)
     }
@@ -38,16 +48,6 @@ pub(crate) fn role(word: &str) -> Result<Role, Fault> {
         .ok_or_else(|| Fault::Invalid("role must be \"admin\" or \"member\"".to_owned()))
 }
 
-pub(super) fn entry(
-    core: &Core,
-    actor: &Actor,
-    organization: &Organization,
-    event: &'static str,
-    target: &str,
-) -> Result<AuditEntry, Fault> {
-    Ok(audit::entry(core, event, target)?.by(actor).within(Some(&organization.id)))
-}
-
 /// An admin can invite people onto the server, so by default only its owner makes organizations.
 pub(crate) fn may_create(core: &Core, account: &Account) -> bool {
     account.user.is_owner
@@ -70,10 +70,13 @@ pub(crate) async fn create(
     if reserved && !actor.account.user.is_owner && !core.config.no_auth {
         return Err(taken(&slug));
     }
-    establish(core, actor, name, slug).await
+    let organization = Organization::new(core, name, slug)?;
+    let change = audit::change(core, "organization_created", &organization.id)?.by(actor);
+    let member = establish(core, &organization, actor.id(), change).await?;
+    Ok((member, organization))
 }
 
-pub(crate) fn choose_slug(name: &str, slug: Option<&str>) -> Result<String, Fault> {
+fn choose_slug(name: &str, slug: Option<&str>) -> Result<String, Fault> {
     let name = super::name(name)?;
     let words = name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let slug = match slug.map(str::trim).filter(|slug| !slug.is_empty()) {
@@ -94,28 +97,18 @@ fn taken(slug: &str) -> Fault {
     Fault::Conflict(format!("the slug {slug} is taken"))
 }
 
-/// Creates an organization with `admin` as its first member, asking no permission.
-pub(crate) async fn establish(
+/// Stores an organization with `admin_id` as its first member.
+async fn establish(
     core: &Core,
-    admin: &Actor,
-    name: &str,
-    slug: String,
-) -> Result<(Member, Organization), Fault> {
-    let organization = Organization {
-        id: crypto::new_id("org")?,
-        slug,
-        name: super::name(name)?,
-        created_at: core.now(),
-    };
-    let member = membership(core, &organization, admin.id(), Role::Admin);
-    let entry = entry(core, admin, &organization, "organization_created", &organization.id)?
-        .detail(&organization.slug);
-    match core
-        .revocations
-        .around(admin.id(), core.store.add_organization(&organization, &member, &entry))
-        .await
-    {
-        Ok(()) => Ok((member, organization)),
+    organization: &Organization,
+    admin_id: &str,
+    change: Change,
+) -> Result<Member, Fault> {
+    let member = membership(core, organization, admin_id, Role::Admin);
+    let change = change.within(Some(&organization.id)).detail(&organization.slug);
+    let add = core.store.add_organization(organization, &member, &change);
+    match core.revocations.around(admin_id, add).await {
+        Ok(()) => Ok(member),
         Err(StoreError::Unmet(_)) => Err(taken(&organization.slug)),
         Err(error) => Err(error.into()),
     }
@@ -153,30 +146,35 @@ fn member_changed(outcome: Result<(), StoreError>) -> Result<(), Fault> {
     }
 }
 
-/// The operator adds a member, or sets their role.
+/// The operator puts a user in an organization with a role. One that does not exist is created,
+/// with them as its admin.
 #[cfg(feature = "cli")]
 pub(crate) async fn appoint(
     core: &Core,
-    slug: &str,
+    named: &str,
     user_id: &str,
     role: Role,
-) -> Result<(), Fault> {
-    let organization = core
-        .store
-        .organization(&slug.trim().to_ascii_lowercase())
-        .await?
-        .ok_or(Fault::NotFound("organization"))?;
-    let entry = audit::entry(core, "member_appointed", user_id)?
+) -> Result<(Role, Organization), Fault> {
+    let slug = choose_slug(named, Some(named))?;
+    let Some(organization) = core.store.organization(&slug).await? else {
+        let organization = Organization::new(core, named, slug)?;
+        let change = audit::change(core, "organization_created", &organization.id)?;
+        let member = establish(core, &organization, user_id, change.about(Some(user_id))).await?;
+        return Ok((member.role, organization));
+    };
+
+    let change = audit::change(core, "member_appointed", user_id)?
         .about(Some(user_id))
-        .within(Some(&organization.id));
-    member_changed(
-        core.store
-            .put_member(
-                &membership(core, &organization, user_id, role),
-                &entry.detail(role.as_str()),
-            )
-            .await,
-    )
+        .within(Some(&organization.id))
+        .detail(role.as_str());
+    let member = membership(core, &organization, user_id, role);
+    match core.revocations.around(user_id, core.store.add_member(&member, &change)).await {
+        Err(StoreError::Unmet(Unmet::Taken)) => {
+            change_role(core, &organization, user_id, role, &change).await?
+        }
+        added => added?,
+    }
+    Ok((role, organization))
 }
 
 pub(crate) async fn set_role(
@@ -187,12 +185,28 @@ pub(crate) async fn set_role(
     role: Role,
 ) -> Result<(), Fault> {
     let organization = as_admin(actor, named)?;
-    let entry = entry(core, actor, organization, "role_changed", user_id)?.detail(role.as_str());
-    member_changed(
-        core.revocations
-            .around(user_id, core.store.set_role(&organization.id, user_id, role, &entry))
-            .await,
-    )
+    // Anyone can be the local user, and the role would still be there with authentication on.
+    if actor.id() == LOCAL_USER && user_id != LOCAL_USER && role == Role::Admin {
+        return Err(Fault::Forbidden(
+            "no account is made an admin under --no-auth: use `keyward user join`",
+        ));
+    }
+    let change = audit::change(core, "role_changed", user_id)?
+        .by_admin(actor, &organization.id)
+        .detail(role.as_str());
+    change_role(core, organization, user_id, role, &change).await
+}
+
+/// Every change of role, whoever asks. A demotion withdraws each invitation that could undo it.
+async fn change_role(
+    core: &Core,
+    organization: &Organization,
+    user_id: &str,
+    role: Role,
+    change: &Change,
+) -> Result<(), Fault> {
+    let set = core.store.set_role(&organization.id, user_id, role, change);
+    member_changed(core.revocations.around(user_id, set).await)
 }
 
 /// An admin removes anyone, and a member may leave.
@@ -202,14 +216,20 @@ pub(crate) async fn remove_member(
     named: &str,
     user_id: &str,
 ) -> Result<(), Fault> {
-    let organization =
-        if user_id == actor.id() { &as_member(actor, named)?.1 } else { as_admin(actor, named)? };
-    let entry = entry(core, actor, organization, "member_removed", user_id)?;
-    member_changed(
-        core.revocations
-            .around(user_id, core.store.remove_member(&organization.id, user_id, &entry))
-            .await,
-    )
+    let change = audit::change(core, "member_removed", user_id)?;
+    let (organization, change) = if user_id == actor.id() {
+        let (_, organization) = as_member(actor, named)?;
+        (organization, change.by(actor).within(Some(&organization.id)))
+    } else {
+        let organization = as_admin(actor, named)?;
+        (organization, change.by_admin(actor, &organization.id))
+    };
+
+    let its_agents =
+        core.agents.iter().filter(|agent| agent.organization() == Some(&organization.slug));
+    let agent_ids: Vec<&str> = its_agents.map(|agent| agent.id.as_str()).collect();
+    let remove = core.store.remove_member(&organization.id, user_id, &agent_ids, &change);
+    member_changed(core.revocations.around(user_id, remove).await)
 }
 
 pub(crate) async fn add_service_account(
@@ -228,9 +248,10 @@ pub(crate) async fn add_service_account(
         created_at: core.now(),
         deleted_at: None,
     };
-    let entry = entry(core, actor, organization, "service_account_created", &account.id)?
+    let change = audit::change(core, "service_account_created", &account.id)?
+        .by_admin(actor, &organization.id)
         .detail(&account.name);
-    match core.store.add_service_account(&account, SERVICE_ACCOUNTS, &entry).await {
+    match core.store.add_service_account(&account, SERVICE_ACCOUNTS, &change).await {
         Ok(()) => Ok(account),
         Err(StoreError::Unmet(Unmet::Full)) => Err(Fault::Conflict(format!(
             "an organization has at most {SERVICE_ACCOUNTS} service accounts"
@@ -257,10 +278,11 @@ pub(crate) async fn delete_service_account(
     id: &str,
 ) -> Result<(), Fault> {
     let organization = as_admin(actor, named)?;
-    let entry = entry(core, actor, organization, "service_account_deleted", id)?;
+    let change =
+        audit::change(core, "service_account_deleted", id)?.by_admin(actor, &organization.id);
     match core
         .revocations
-        .around(id, core.store.delete_service_account(&organization.id, id, &entry))
+        .around(id, core.store.delete_service_account(&organization.id, id, &change))
         .await
     {
         Err(StoreError::Unmet(_)) => Err(Fault::NotFound("service account")),

@@ -29,8 +29,8 @@ pub(crate) async fn account(core: &Core, outsider: &Outsider<'_>) -> Result<Acco
         // Someone who was first seen before their email was verified gains it, if it is free.
         let Some(email) = email.filter(|_| known.user.email.is_none()) else { return Ok(known) };
         if core.store.account_by_email(&email).await?.is_none() {
-            match set_email(core, &known.user.id, &email).await {
-                Ok(()) | Err(Fault::Conflict(_)) => {}
+            match set_email(core, &known.user, &email).await {
+                Ok(_) | Err(Fault::Conflict(_)) => {}
                 Err(fault) => return Err(fault),
             }
         }
@@ -48,12 +48,17 @@ pub(crate) async fn account(core: &Core, outsider: &Outsider<'_>) -> Result<Acco
     };
     match holder {
         // Whoever made an account with an unproven email must not receive its true owner's sign-in.
-        Some(holder) if !holder.user.email_trusted => {}
+        Some(holder) if holder.user.is_unconfirmed() => {
+            return Err(Fault::Forbidden(
+                "this email belongs to another account here, which nobody has confirmed: ask the \
+                 operator to free it with `keyward user set-email`",
+            ));
+        }
         Some(Account { user, .. }) => {
-            let entry = audit::entry(core, "identity_linked", &user.id)?
+            let change = audit::change(core, "identity_linked", &user.id)?
                 .about(Some(&user.id))
                 .detail(issuer);
-            match core.store.link_identity(&identity(&user), external_id, &entry).await {
+            match core.store.link_identity(&identity(&user), external_id, &change).await {
                 Ok(()) | Err(StoreError::Unmet(Unmet::Taken)) => {
                     core.revocations.announce(&user.id)
                 }
@@ -95,7 +100,7 @@ pub(crate) async fn record_refusal(
     why: &Fault,
     address: Option<std::net::IpAddr>,
 ) -> Result<(), Fault> {
-    let entry =
-        audit::entry(core, "sign_in_failed", email.unwrap_or_default())?.at_address(address);
-    Ok(core.store.record(&entry.detail(why.to_string())).await?)
+    let change =
+        audit::change(core, "sign_in_failed", email.unwrap_or_default())?.at_address(address);
+    Ok(core.store.record(&change.detail(why.to_string())).await?)
 }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -106,24 +107,36 @@ pub(crate) struct Attempt<'a> {
 
 /// Strangers share one allowance for each account. A device or address that has signed in before
 /// has its own, so that strangers cannot lock the owner out.
-async fn buckets(core: &Core, email: &str, attempt: &Attempt<'_>) -> Result<Vec<Bucket>, Fault> {
-    let network = limiter::network(attempt.address);
+///
+/// An account's allowances are for guesses at the password that `stored` is the hash of, so a new
+/// password starts with new ones, on every node.
+async fn account_buckets(
+    core: &Core,
+    email: &str,
+    stored: Option<&str>,
+    attempt: &Attempt<'_>,
+) -> Result<Vec<Bucket>, Fault> {
+    let (network, stored) = (limiter::network(attempt.address), stored.unwrap_or_default());
     let place = attempt.device.unwrap_or(&network);
-    let mut buckets = Vec::new();
-    if attempt.device.is_none() {
-        // This holds for every email alike, or its refusals would show which accounts exist. It is
-        // checked before other buckets are made, so that one address cannot crowd them out.
-        if attempt.address.is_some() {
-            let address = core.limiter.bucket(FROM_ONE_ADDRESS, &[&network]);
-            address.peek(core)?;
-            buckets.push(address);
-        }
-        if !core.store.is_known_address(email, &network).await? {
-            buckets.push(core.limiter.bucket(FROM_STRANGERS, &[email]));
-        }
+    let mut buckets = vec![core.limiter.bucket(FROM_ONE_PLACE, &[email, stored, place])];
+    if attempt.device.is_none() && !core.store.is_known_address(email, &network).await? {
+        buckets.push(core.limiter.bucket(FROM_STRANGERS, &[email, stored]));
     }
-    buckets.insert(0, core.limiter.bucket(FROM_ONE_PLACE, &[email, place]));
     Ok(buckets)
+}
+
+/// This holds for every email alike, or its refusals would show which accounts exist.
+fn address_bucket(core: &Core, attempt: &Attempt<'_>) -> Option<Bucket> {
+    let address = attempt.address.filter(|_| attempt.device.is_none())?;
+    Some(core.limiter.bucket(FROM_ONE_ADDRESS, &[&limiter::network(Some(address))]))
+}
+
+/// Whether any password could sign anyone in. No account is ever deleted, so a yes is remembered.
+pub(crate) async fn any_is_set(core: &Core) -> Result<bool, Fault> {
+    if !core.has_passwords.load(Relaxed) && core.store.has_password_account().await? {
+        core.has_passwords.store(true, Relaxed);
+    }
+    Ok(core.has_passwords.load(Relaxed))
 }
 
 /// The account that this email and password open. An unknown email, a disabled account and a wrong
@@ -134,18 +147,26 @@ pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account,
     }
     check_length(attempt.password.expose_secret())?;
     let email = text::email(attempt.email).map_err(|_| Fault::LoginRejected)?;
-    let buckets = buckets(core, &email, &attempt).await?;
+
+    // Checked before other buckets are made, so that one address cannot crowd them out.
+    let address = address_bucket(core, &attempt);
+    address.iter().try_for_each(|bucket| bucket.peek(core))?;
+    if !any_is_set(core).await? {
+        return Err(Fault::NoAccounts);
+    }
+    let account = core.store.account_by_email(&email).await?;
+    let user = account.as_ref().map(|account| &account.user);
+    let stored =
+        user.filter(|user| user.disabled_at.is_none()).and_then(|user| user.password_hash.clone());
+    let mut buckets = account_buckets(core, &email, stored.as_deref(), &attempt).await?;
+    buckets.extend(address);
     buckets.iter().try_for_each(|bucket| bucket.peek(core))?;
 
     // Counted before hashing, so that guesses made in parallel cannot overshoot.
     let turn = core.hasher.turn().await?;
-    let account = core.store.account_by_email(&email).await?;
     for bucket in &buckets {
         bucket.take(core).await?;
     }
-    let user = account.as_ref().map(|account| &account.user);
-    let stored =
-        user.filter(|user| user.disabled_at.is_none()).and_then(|user| user.password_hash.clone());
     let password = attempt.password.clone();
     let right = turn.run(move || matches(password.expose_secret(), stored.as_deref())).await?;
 
@@ -157,8 +178,8 @@ pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account,
             Ok(account)
         }
         _ => {
-            let entry = audit::entry(core, "sign_in_failed", "")?.about(user_id.as_deref());
-            core.store.record(&entry.at_address(attempt.address)).await?;
+            let change = audit::change(core, "sign_in_failed", "")?.about(user_id.as_deref());
+            core.store.record(&change.at_address(attempt.address)).await?;
             Err(Fault::LoginRejected)
         }
     }

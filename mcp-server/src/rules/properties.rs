@@ -6,7 +6,8 @@ use proptest::test_runner::RngSeed;
 
 use super::agents::{Agents, Target};
 use super::redirects;
-use super::rotation::{Verdict, judge};
+use super::rotation::{History, Verdict, judge};
+use crate::clock::DAY;
 use crate::config::{Config, Sites};
 
 const GRACE: i64 = 120_000;
@@ -119,25 +120,45 @@ proptest! {
         }
     }
 
-    /// The model remembers exactly when each generation was retired.
+    /// The model remembers when each generation was retired, and whether anything that it was
+    /// exchanged for has been used.
     #[test]
     fn rotation_agrees_with_a_model_that_forgets_nothing(
-        steps in prop::collection::vec((prop_oneof![8 => 0..3_000i64, 1 => 0..2 * GRACE], prop_oneof![3 => Just(0), 1 => 1..90usize]), 1..150),
+        steps in prop::collection::vec((
+            prop_oneof![16 => 0..3_000i64, 2 => 0..2 * GRACE, 1 => Just(DAY)],
+            prop_oneof![6 => Just(0), 2 => Just(1), 1 => 2..90usize],
+            any::<bool>(),
+        ), 1..150),
     ) {
-        let (mut now, mut stored, mut retired_at, mut busy) = (0, Vec::new(), Vec::new(), false);
-        for (wait, behind) in steps {
+        let (mut now, mut stored, mut busy) = (0, Vec::new(), false);
+        let (mut retired_at, mut successor_used, mut is_unused) = (Vec::new(), Vec::new(), false);
+        for (wait, behind, answer_arrives) in steps {
             now += wait;
             let (current, presented) = (retired_at.len(), retired_at.len().saturating_sub(behind));
             let age = retired_at.get(presented).map(|at| now - at);
-            match judge(current as i64, &stored, presented as i64, now, GRACE) {
+            let history = History { current: current as i64, retirements: &stored, is_unused };
+            match judge(history, presented as i64, now, GRACE) {
                 Verdict::Rotate(next) => {
                     prop_assert!(age.is_none() && next.len() <= 41 * 16);
-                    stored = next;
+                    (stored, is_unused) = (next, true);
+                    successor_used.fill(true);
+                    successor_used.push(false);
                     retired_at.push(now);
                     busy |= retired_at.iter().filter(|at| now - **at < GRACE).count() > 8;
                 }
                 Verdict::Repeat => prop_assert!(age.unwrap() < GRACE + i64::from(busy) * (GRACE / 32 + 1)),
-                Verdict::Reuse => prop_assert!(age.unwrap() >= GRACE),
+                Verdict::Resend(next) => {
+                    prop_assert!(age.unwrap() >= GRACE && !successor_used[presented]);
+                    (stored, retired_at[presented]) = (next, now);
+                }
+                Verdict::Reuse => {
+                    prop_assert!(age.unwrap() >= GRACE && successor_used[presented]);
+                    continue;
+                }
+            }
+            if answer_arrives {
+                successor_used.fill(true);
+                is_unused = false;
             }
         }
     }

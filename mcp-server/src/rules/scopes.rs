@@ -13,6 +13,8 @@ struct Scope {
     description: Option<String>,
     /// This scope and every one that it implies, directly or not.
     covers: BTreeSet<String>,
+    /// The agents with a tool that needs this scope, one that it implies, or one that implies it.
+    agents: BTreeSet<String>,
 }
 
 pub(crate) struct Scopes(BTreeMap<String, Scope>);
@@ -48,9 +50,38 @@ impl Scopes {
                 }
             }
             let description = config.scopes.get(name).and_then(|scope| scope.description.clone());
-            scopes.insert(name.clone(), Scope { description, covers });
+            scopes.insert(name.clone(), Scope { description, covers, agents: BTreeSet::new() });
         }
-        Ok(Self(scopes))
+        let mut scopes = Self(scopes);
+        for agent in &config.agents {
+            for needed in agent.tool_scopes.values().flat_map(ScopeList::names) {
+                scopes.tie(&needed, &agent.id);
+            }
+        }
+        Ok(scopes)
+    }
+
+    fn tie(&mut self, needed: &str, agent_id: &str) {
+        let Some(implied) = self.0.get(needed).map(|scope| scope.covers.clone()) else { return };
+        for (name, scope) in &mut self.0 {
+            if needed != BASIC && (implied.contains(name) || scope.covers.contains(needed)) {
+                scope.agents.insert(agent_id.to_owned());
+            }
+        }
+    }
+
+    /// Whether a grant for `agent` may hold `name`. A scope that is tied to no agent's tools was
+    /// declared for the servers to check themselves, and any grant may hold it.
+    pub(crate) fn belongs_to(&self, name: &str, agent: &Agent) -> bool {
+        let is_its = |scope: &Scope| scope.agents.is_empty() || scope.agents.contains(&agent.id);
+        name == BASIC || self.0.get(name).is_none_or(is_its)
+    }
+
+    /// `held` without the scopes of other agents, or [`BASIC`] if that leaves none.
+    pub(crate) fn for_agent(&self, held: &str, agent: &Agent) -> String {
+        let kept: Vec<&str> =
+            held.split_whitespace().filter(|name| self.belongs_to(name, agent)).collect();
+        if kept.is_empty() { BASIC.to_owned() } else { kept.join(" ") }
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {

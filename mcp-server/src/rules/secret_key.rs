@@ -9,7 +9,7 @@ use crate::crypto::{self, SecretKey};
 use crate::{Error, files, text};
 
 pub(crate) const VARIABLE: &str = "KEYWARD_SECRET_KEY";
-const FILE: &str = "secret.key";
+pub(super) const FILE: &str = "secret.key";
 const MIN_CHARACTERS: usize = 32;
 
 /// The secret key, and a name for where it came from.

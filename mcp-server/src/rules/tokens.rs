@@ -30,6 +30,9 @@ pub(crate) struct Claims {
     pub(crate) jti: String,
     /// The grant that this token lives and dies with.
     pub(crate) sid: String,
+    /// How often that grant had rotated when this was issued, if it ever had.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) rot: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) client_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -108,8 +111,8 @@ impl Tokens {
             active_from,
             signs_for: longest_ttl(core),
         };
-        let entry = audit::entry(core, "signing_keys_created", &generation.to_string())?;
-        match core.store.add_signing_key(&key, alone, &entry).await {
+        let change = audit::change(core, "signing_keys_created", &generation.to_string())?;
+        match core.store.add_signing_key(&key, alone, &change).await {
             Err(StoreError::Unmet(_)) => {
                 Err(Fault::Conflict("another rotation has just been made".to_owned()))
             }
@@ -166,17 +169,19 @@ impl Tokens {
         self.ring.read().iter().any(|generation| generation.number == number)
     }
 
+    /// A JWT, and the generation of the keys that signed it.
     pub(crate) fn sign(
         &self,
         purpose: Purpose,
         claims: &impl Serialize,
         now: Millis,
-    ) -> Result<String, Fault> {
+    ) -> Result<(String, i64), Fault> {
         let generation = {
             let ring = self.ring.read();
             ring.iter().rfind(|generation| generation.active_from <= now).or(ring.first()).cloned()
         };
-        Ok(generation.ok_or(crypto::CryptoError)?.sign(purpose, claims)?)
+        let generation = generation.ok_or(crypto::CryptoError)?;
+        Ok((generation.sign(purpose, claims)?, generation.number))
     }
 
     /// The user JWT or access token of a live grant, and its lifetime in seconds.
@@ -202,10 +207,11 @@ impl Tokens {
             exp: now / SECOND + ttl / SECOND,
             jti: crypto::base64url(crypto::random::<12>()?),
             sid: grant.id.clone(),
+            rot: (grant.generation > 0).then_some(grant.generation),
             client_id: grant.client_id.clone(),
             scope: scope.map(str::to_owned),
         };
-        Ok((self.sign(purpose, &claims, now)?, ttl / SECOND))
+        Ok((self.sign(purpose, &claims, now)?.0, ttl / SECOND))
     }
 
     pub(crate) async fn verify(&self, core: &Core, token: &str) -> Result<Verified, Fault> {
@@ -295,7 +301,7 @@ mod tests {
             (Purpose::Assertion, ours, ours, false),
         ] {
             let claims = json!({"iss": iss, "aud": aud, "sub": "", "iat": 0, "exp": exp, "jti": "", "sid": ""});
-            let token = tokens.sign(purpose, &claims, core.now()).unwrap();
+            let (token, _) = tokens.sign(purpose, &claims, core.now()).unwrap();
             assert_eq!(tokens.verify(&core, &token).await.is_ok(), accepted, "{iss} {aud}");
         }
     }

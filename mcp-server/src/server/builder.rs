@@ -108,7 +108,7 @@ impl Builder {
     /// Another database: `sqlite:PATH`, or with the `postgres` feature, `postgres://…`.
     pub fn database(self, url: impl Into<String>) -> Self {
         let url = Secret::Text(url.into().into());
-        self.set(|config| config.database = Some(url))
+        self.set(|config| config.database = Some(url.into()))
     }
 
     /// The secret that seals the signing keys: at least 32 random characters, the same on every

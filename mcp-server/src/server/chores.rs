@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::clock::{HOUR, MINUTE, Millis, SECOND};
 use crate::guard::Verifier;
-use crate::rules::{Fault, upkeep, usage};
+use crate::rules::{Fault, first_use, upkeep, usage};
 
 /// A job that falls due by the injected clock.
 struct Every {
@@ -37,6 +37,7 @@ pub(super) async fn run(verifier: Weak<Verifier>) {
             if keys.is_due(now) {
                 verifier.tokens.follow_rotations(core).await?;
             }
+            first_use::flush(core).await?;
             usage::flush(core).await?;
             if clients.is_due(now) {
                 upkeep::prune_clients(core).await?;

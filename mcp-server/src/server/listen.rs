@@ -25,7 +25,7 @@ use tower::{Layer, Service};
 use super::observe::{self, Observer};
 use super::{Keyward, routes};
 use crate::config::Site;
-use crate::rules::{limiter, usage};
+use crate::rules::{first_use, limiter, usage};
 use crate::web::{self, EdgeLayer, Exposure, Refusal};
 use crate::{Error, pages};
 
@@ -119,7 +119,9 @@ impl Listeners {
         }
         shared.aborted.cancel();
         shared.tasks.wait().await;
-        let last_uses = tokio::time::timeout(Duration::from_secs(2), usage::flush(&app.core));
+        let unwritten =
+            async { first_use::flush(&app.core).await.and(usage::flush(&app.core).await) };
+        let last_uses = tokio::time::timeout(Duration::from_secs(2), unwritten);
         let _ = tokio::join!(shared.keyward.assembled.close(), last_uses);
     }
 }

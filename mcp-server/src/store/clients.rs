@@ -58,9 +58,9 @@ impl Store {
     pub(crate) async fn add_client(
         &self,
         client: &Client,
-        entry: &super::AuditEntry,
+        change: &super::Change,
     ) -> Result<(), StoreError> {
-        self.change(vec![client.insert().or(Unmet::Taken)], entry).await
+        self.apply(vec![client.insert().or(Unmet::Taken)], change).await
     }
 
     /// The clients that the operator registered, or that someone has signed in with.
@@ -76,16 +76,22 @@ impl Store {
     pub(crate) async fn remove_client(
         &self,
         id: &str,
-        entry: &super::AuditEntry,
+        change: &super::Change,
     ) -> Result<(), StoreError> {
         let batch = vec![
             sql!("DELETE FROM clients WHERE id = $1", id).or(Unmet::Gone),
             sql!(
                 "UPDATE grants SET revoked_at = $2 WHERE client_id = $1 AND revoked_at IS NULL",
                 id,
-                entry.at
+                change.at()
+            ),
+            // A document's client comes back under the same id when it is next fetched.
+            sql!(
+                "UPDATE codes SET spent_at = $2 WHERE client_id = $1 AND spent_at IS NULL",
+                id,
+                change.at()
             ),
         ];
-        self.change(batch, entry).await
+        self.apply(batch, change).await
     }
 }

@@ -3,7 +3,7 @@
 use super::organizations::hold_membership;
 use super::sql::{Record, record, sql};
 use super::users::hold_user;
-use super::{AuditEntry, Grant, Store, StoreError, Unmet};
+use super::{Change, Grant, Store, StoreError, Unmet};
 use crate::clock::Millis;
 
 record! {
@@ -30,18 +30,18 @@ impl Store {
         &self,
         code: &Code,
         limit: i64,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let room = sql!(
             "SELECT 1 WHERE $3 >= (SELECT COUNT(*) FROM codes \
              WHERE user_id = $1 AND spent_at IS NULL AND expires_at > $2)",
             code.user_id,
-            entry.at,
+            change.at(),
             limit
         );
-        self.change(
+        self.apply(
             vec![hold_user(&code.user_id), code.insert().or(Unmet::Taken), room.or(Unmet::Full)],
-            entry,
+            change,
         )
         .await
     }
@@ -64,7 +64,7 @@ impl Store {
             grant.id
         );
         let client = super::clients::confirm(Some(&code.client_id), grant.created_at);
-        batch.extend([spend.or(Unmet::Taken), client, grant.insert().or(Unmet::Taken)]);
+        batch.extend([client, spend.or(Unmet::Taken), grant.insert().or(Unmet::Taken)]);
         self.write(batch).await
     }
 }

@@ -57,7 +57,7 @@ impl Fixture {
     }
 
     async fn at(location: Location, directory: TempDir) -> Self {
-        let store = Store::open(&location).await.unwrap();
+        let store = Store::open(&location, NOW).await.unwrap();
         store.put(&[user("ada"), user("bob")]).await;
         store.put(&[client("app")]).await;
         Self { store, location, directory }
@@ -67,13 +67,13 @@ impl Fixture {
     async fn with_organization(role: Role) -> Self {
         let store = Self::new().await;
         let admin = member("ada", Role::Admin);
-        store.add_organization(&organization("acme"), &admin, &entry()).await.unwrap();
-        store.put_member(&member("bob", role), &entry()).await.unwrap();
+        store.add_organization(&organization("acme"), &admin, &change()).await.unwrap();
+        store.add_member(&member("bob", role), &change()).await.unwrap();
         store
     }
 
     async fn replica(&self) -> Store {
-        Store::open(&self.location).await.unwrap()
+        Store::open(&self.location, NOW).await.unwrap()
     }
 }
 
@@ -101,11 +101,13 @@ impl Store {
 fn refusal(outcome: Result<(), StoreError>) -> Option<Unmet> {
     outcome.err().map(|error| match error {
         StoreError::Unmet(unmet) => unmet,
+        StoreError::AskerEnded => Unmet::Asker,
         failure => panic!("{failure}"),
     })
 }
 
 const GONE: Option<Unmet> = Some(Unmet::Gone);
+const ASKER_ENDED: Option<Unmet> = Some(Unmet::Asker);
 const TAKEN: Option<Unmet> = Some(Unmet::Taken);
 const FULL: Option<Unmet> = Some(Unmet::Full);
 const LAST_ADMIN: Option<Unmet> = Some(Unmet::LastAdmin);

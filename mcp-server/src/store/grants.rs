@@ -2,7 +2,7 @@
 
 use super::sql::{Record, record, sql, words};
 use super::users::{MEMBERSHIPS, account_columns, hold_user};
-use super::{Account, AuditEntry, Store, StoreError, Unmet, User};
+use super::{Account, Change, Store, StoreError, Unmet, User};
 use crate::clock::Millis;
 
 words! {
@@ -41,6 +41,8 @@ record! {
         last_used_at: Millis,
         expires_at: Millis,
         revoked_at: Option<Millis>,
+        /// The generation that the last rotation made, until one of its access tokens is first used.
+        unused_generation: Option<i64>,
     }
 }
 
@@ -52,7 +54,7 @@ impl Store {
         grant: &Grant,
         user: &User,
         address: Option<&str>,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let unchanged = sql!(
             "SELECT 1 FROM users WHERE id = $1 AND password_hash IS NOT DISTINCT FROM $2",
@@ -67,20 +69,20 @@ impl Store {
                  ON CONFLICT (user_id, address) DO UPDATE SET seen_at = $3",
                 user.id,
                 address,
-                entry.at
+                change.at()
             )
         }));
-        self.change(batch, entry).await
+        self.apply(batch, change).await
     }
 
     /// `Gone` if the client has been removed.
     pub(crate) async fn add_client_grant(
         &self,
         grant: &Grant,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
-        let client = super::clients::confirm(grant.client_id.as_deref(), entry.at);
-        self.change(vec![client, grant.insert().or(Unmet::Taken)], entry).await
+        let client = super::clients::confirm(grant.client_id.as_deref(), change.at());
+        self.apply(vec![client, grant.insert().or(Unmet::Taken)], change).await
     }
 
     pub(crate) async fn grant(
@@ -120,29 +122,53 @@ impl Store {
     /// Stores `rotated` if the grant is still live and at generation `from`. Otherwise `Gone`.
     pub(crate) async fn rotate_grant(&self, rotated: &Grant, from: i64) -> Result<(), StoreError> {
         let swap = sql!(
-            "UPDATE grants SET generation = $3, retirements = $4, last_used_at = $5, expires_at = $6 \
-             WHERE id = $1 AND generation = $2 AND revoked_at IS NULL",
+            "UPDATE grants SET generation = $3, retirements = $4, last_used_at = $5, expires_at = $6, \
+             unused_generation = $7 WHERE id = $1 AND generation = $2 AND revoked_at IS NULL",
             rotated.id,
             from,
             rotated.generation,
             rotated.retirements,
             rotated.last_used_at,
-            rotated.expires_at
+            rotated.expires_at,
+            rotated.unused_generation
         );
         self.write(vec![swap.or(Unmet::Gone)]).await
     }
 
+    /// Notes, for each grant, that an access token of this generation has been used.
+    pub(crate) async fn mark_used(&self, uses: &[(String, i64)]) -> Result<(), StoreError> {
+        let mark = |(id, generation): &(String, i64)| {
+            sql!(
+                "UPDATE grants SET unused_generation = NULL WHERE id = $1 AND unused_generation <= $2",
+                id,
+                generation
+            )
+        };
+        self.write(uses.iter().map(mark).collect()).await
+    }
+
+    /// Stores the times of `grant`, if it is live and its generation is still current and unused.
+    /// Otherwise `Gone`.
+    pub(crate) async fn restart_grace(&self, grant: &Grant) -> Result<(), StoreError> {
+        let set = sql!(
+            "UPDATE grants SET retirements = $3, last_used_at = $4, expires_at = $5 \
+             WHERE id = $1 AND generation = $2 AND unused_generation = $2 AND revoked_at IS NULL",
+            grant.id,
+            grant.generation,
+            grant.retirements,
+            grant.last_used_at,
+            grant.expires_at
+        );
+        self.write(vec![set.or(Unmet::Gone)]).await
+    }
+
     /// `Gone` if it is revoked already.
-    pub(crate) async fn revoke_grant(
-        &self,
-        id: &str,
-        entry: &AuditEntry,
-    ) -> Result<(), StoreError> {
+    pub(crate) async fn revoke_grant(&self, id: &str, change: &Change) -> Result<(), StoreError> {
         let revoke = sql!(
             "UPDATE grants SET revoked_at = $2 WHERE id = $1 AND revoked_at IS NULL",
             id,
-            entry.at
+            change.at()
         );
-        self.change(vec![revoke.or(Unmet::Gone)], entry).await
+        self.apply(vec![revoke.or(Unmet::Gone)], change).await
     }
 }

@@ -2,7 +2,7 @@
 
 use super::sql::{Record, record, sql, words};
 use super::users::{MEMBERSHIPS, account_columns, hold_user};
-use super::{Account, AuditEntry, Organization, Store, StoreError, Unmet};
+use super::{Account, Change, Organization, Store, StoreError, Unmet};
 use crate::clock::Millis;
 
 words! {
@@ -73,7 +73,7 @@ impl Store {
         &self,
         key: &Key,
         limit: i64,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let mut batch = vec![hold_user(&key.user_id)];
         if let Some(organization_id) = &key.organization_id {
@@ -95,10 +95,7 @@ impl Store {
             limit
         );
         batch.extend([room.or(Unmet::Full), key.insert().or(Unmet::Taken)]);
-        match key.kind {
-            KeyKind::Organization => self.change_as_admin(batch, entry).await,
-            KeyKind::User | KeyKind::Agent => self.change(batch, entry).await,
-        }
+        self.apply(batch, change).await
     }
 
     pub(crate) async fn key_standing(
@@ -152,12 +149,12 @@ impl Store {
     }
 
     /// `Gone` if it is revoked already.
-    pub(crate) async fn revoke_key(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+    pub(crate) async fn revoke_key(&self, id: &str, change: &Change) -> Result<(), StoreError> {
         let revoke = sql!(
             "UPDATE keys SET revoked_at = $2 WHERE id = $1 AND revoked_at IS NULL",
             id,
-            entry.at
+            change.at()
         );
-        self.change(vec![revoke.or(Unmet::Gone)], entry).await
+        self.apply(vec![revoke.or(Unmet::Gone)], change).await
     }
 }

@@ -5,18 +5,22 @@
 //! a transaction, so each race is settled by a condition in SQL.
 
 mod audit;
+mod change;
 mod clients;
 mod codes;
 #[cfg(test)]
 #[cfg(feature = "cli")]
 mod contract;
+mod endings;
 mod grants;
+mod invitations;
 mod keys;
 mod maintenance;
 mod organizations;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod schema;
+mod service_accounts;
 mod signing_keys;
 mod sql;
 mod sqlite;
@@ -27,22 +31,29 @@ mod users;
 use std::path::{Path, PathBuf};
 
 pub(crate) use audit::AuditEntry;
+pub(crate) use change::{Asker, Change};
 pub(crate) use clients::{Client, ClientOrigin};
 pub(crate) use codes::Code;
 pub(crate) use grants::{Grant, GrantKind};
+pub(crate) use invitations::Invitation;
 pub(crate) use keys::{Key, KeyHolder, KeyKind, KeyScope, KeyStanding};
-pub(crate) use organizations::{Invitation, Member, Organization, Role, ServiceAccount};
+pub(crate) use organizations::{Member, Organization, Role};
+pub(crate) use service_accounts::ServiceAccount;
 pub(crate) use signing_keys::SigningKey;
 use sql::{Decode, Row, Statement};
 pub(crate) use users::{Account, Identity, User};
 
 use crate::Error;
+use crate::clock::Millis;
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub(crate) enum StoreError {
     /// A condition of the write did not hold, and nothing was changed.
     #[error("a condition of the write did not hold ({0:?})")]
     Unmet(Unmet),
+    /// Whoever asked for the change lost the right to make it first, and nothing was changed.
+    #[error("the access of whoever asked has ended")]
+    AskerEnded,
     /// The database failed. A write may or may not have happened.
     #[error("the database is unavailable: {0}")]
     Unavailable(String),
@@ -58,6 +69,8 @@ pub(crate) enum Unmet {
     Full,
     /// An organization would be left with no admin.
     LastAdmin,
+    /// See [`StoreError::AskerEnded`], which it becomes.
+    Asker,
 }
 
 impl From<StoreError> for Error {
@@ -99,9 +112,9 @@ pub(crate) struct Store(Engine);
 
 impl Store {
     /// Opens the database, creating or migrating it as needed.
-    pub(crate) async fn open(location: &Location) -> Result<Self, Error> {
+    pub(crate) async fn open(location: &Location, now: Millis) -> Result<Self, Error> {
         let store = Self::connect(location).await?;
-        store.migrate().await?;
+        store.migrate(now).await?;
         store.require_complete().await?;
         Ok(store)
     }
@@ -167,15 +180,5 @@ impl Store {
 
     async fn write(&self, batch: Vec<Statement>) -> Result<(), StoreError> {
         self.commit(batch).await.map(drop)
-    }
-
-    /// Commits `batch` together with the audit entry that records it.
-    async fn change(
-        &self,
-        mut batch: Vec<Statement>,
-        entry: &AuditEntry,
-    ) -> Result<(), StoreError> {
-        batch.push(sql::Record::insert(entry));
-        self.write(batch).await
     }
 }

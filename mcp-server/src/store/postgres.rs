@@ -11,13 +11,15 @@ use sqlx::{
 };
 use tokio::time::timeout;
 
-use super::sql::{Row, Statement, Value};
+use super::sql::{Row, Statement, Value, sql};
 use super::{StoreError, Unmet};
 
 const CONNECTIONS: u32 = 16;
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bounds the wait for a server that has stopped answering without closing its sockets.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// A migration takes as long as its tables are large.
+const MIGRATION_TIMEOUT: Duration = Duration::from_secs(3600);
 /// The time-out frees the rows that a node held when it was lost, which TCP would take hours to do.
 const BEGIN: &str =
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s'";
@@ -78,11 +80,25 @@ impl Postgres {
     }
 
     pub(super) async fn write(&self, batch: Vec<Statement>) -> Result<Vec<Row>, StoreError> {
+        self.write_within(ANSWER_TIMEOUT, batch).await
+    }
+
+    /// Commits `batch` while no other node changes the schema.
+    pub(super) async fn change_schema(&self, mut batch: Vec<Statement>) -> Result<(), StoreError> {
+        batch.insert(0, sql!("SELECT 1 FROM pg_advisory_xact_lock(30229394625229412)"));
+        self.write_within(MIGRATION_TIMEOUT, batch).await.map(drop)
+    }
+
+    async fn write_within(
+        &self,
+        limit: Duration,
+        batch: Vec<Statement>,
+    ) -> Result<Vec<Row>, StoreError> {
         let mut connection = self.acquire().await?;
         // The pool waits without limit for a connection that is given back in mid-query. The work
         // therefore outlives its caller, and a connection that has gone silent is not given back.
         let work = tokio::spawn(async move {
-            let answer = timeout(ANSWER_TIMEOUT, commit(&mut connection, &batch)).await;
+            let answer = timeout(limit, commit(&mut connection, &batch)).await;
             answer.unwrap_or_else(|_| {
                 drop(connection.detach());
                 Err(late())

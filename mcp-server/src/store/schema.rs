@@ -1,17 +1,19 @@
 //! Versioned migrations. A released file is never edited: a change is a new file.
 
 use super::sql::{Statement, sql};
-use super::{Store, StoreError, Unmet};
-use crate::Error;
+use super::{Engine, Store, StoreError, Unmet};
+use crate::clock::Millis;
+use crate::{Error, text};
 
-const MIGRATIONS: &[&str] = &[include_str!("migrations/0001.sql")];
+pub(super) const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/0001.sql"), include_str!("migrations/0002.sql")];
 pub(super) const LATEST: i64 = MIGRATIONS.len() as i64;
 
 /// The row of `migrations` that marks a database which `keyward db copy` has not finished filling.
 pub(super) const COPYING: i64 = -1;
 
 impl Store {
-    pub(super) async fn migrate(&self) -> Result<(), Error> {
+    pub(super) async fn migrate(&self, now: Millis) -> Result<(), Error> {
         let ledger = sql!("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)");
         // An up-to-date database is only read, so that a server on a full disk still starts.
         let current = match self.version().await {
@@ -25,19 +27,36 @@ impl Store {
             return Err(Error::Database(too_new(current)));
         }
         for (version, script) in (1..).zip(MIGRATIONS).filter(|(version, _)| *version > current) {
-            let claim = sql!(
-                "INSERT INTO migrations (version) VALUES ($1) ON CONFLICT DO NOTHING",
-                version
-            );
-            let steps =
-                script.split(';').filter(|step| !step.trim().is_empty()).map(|step| sql!(@ step));
-            match self.alone([claim.or(Unmet::Taken)].into_iter().chain(steps).collect()).await {
+            match self.alone(steps(version, script, now)).await {
+                Ok(()) if current > 0 => self.report(version, now).await,
                 // Taken: a node that started with this one has applied it.
                 Ok(()) | Err(StoreError::Unmet(Unmet::Taken)) => {}
-                Err(error) => return Err(error.into()),
+                Err(error) => {
+                    return Err(Error::Database(format!(
+                        "cannot migrate to schema version {version}: {error}"
+                    )));
+                }
             }
         }
         Ok(())
+    }
+
+    /// Logs what a migration wrote into the audit trail, which keeps it in any case.
+    async fn report(&self, version: i64, now: Millis) {
+        tracing::warn!(version, "migrated the database: earlier releases no longer open it");
+        let findings = sql!(
+            "SELECT target, detail FROM audit WHERE at = $1 \
+             AND event IN ('upgrade_ended', 'upgrade_warning') ORDER BY id",
+            now
+        );
+        match self.all::<(String, String)>(findings).await {
+            Ok(findings) => {
+                for (id, finding) in findings {
+                    tracing::warn!(id, "upgrade: {}", text::tame(&finding, 500));
+                }
+            }
+            Err(cause) => tracing::warn!(%cause, "see `keyward audit` for what the upgrade found"),
+        }
     }
 
     pub(super) async fn require_complete(&self) -> Result<(), Error> {
@@ -67,12 +86,26 @@ impl Store {
     }
 
     /// Commits `batch` while no other node changes the schema. SQLite has one writer anyway.
-    async fn alone(&self, mut batch: Vec<Statement>) -> Result<(), StoreError> {
-        if self.is_shared() {
-            batch.insert(0, sql!("SELECT 1 FROM pg_advisory_xact_lock(30229394625229412)"));
+    async fn alone(&self, batch: Vec<Statement>) -> Result<(), StoreError> {
+        match &self.0 {
+            Engine::Sqlite(engine) => engine.write(batch).await.map(drop),
+            #[cfg(feature = "postgres")]
+            Engine::Postgres(engine) => Box::pin(engine.change_schema(batch)).await,
         }
-        self.write(batch).await
     }
+}
+
+/// One migration as one batch, so that it happens whole or not at all. A script has no semicolon
+/// but between its steps, and `$1` in a step is the time.
+pub(super) fn steps(version: i64, script: &'static str, now: Millis) -> Vec<Statement> {
+    let claim =
+        sql!("INSERT INTO migrations (version) VALUES ($1) ON CONFLICT DO NOTHING", version);
+    let mut batch = vec![claim.or(Unmet::Taken)];
+    for step in script.split(';').filter(|step| !step.trim().is_empty()) {
+        let takes_time = step.lines().any(|line| !line.starts_with("--") && line.contains("$1"));
+        batch.push(if takes_time { sql!(@ step, now) } else { sql!(@ step) });
+    }
+    batch
 }
 
 fn too_new(version: i64) -> String {

@@ -1,7 +1,7 @@
 //! Sealed signing keys.
 
 use super::sql::{Record, record, sql};
-use super::{AuditEntry, Store, StoreError, Unmet};
+use super::{Change, Store, StoreError, Unmet};
 use crate::clock::Millis;
 
 record! {
@@ -26,24 +26,24 @@ impl Store {
         &self,
         key: &SigningKey,
         alone: bool,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let mut batch = vec![key.insert().or(Unmet::Taken)];
         batch.extend(
             alone.then(|| sql!("DELETE FROM signing_keys WHERE generation < $1", key.generation)),
         );
-        self.change(batch, entry).await
+        self.apply(batch, change).await
     }
 
     /// Deletes all that was sealed under the secret key, and revokes all that was derived from it.
     #[cfg(feature = "cli")]
-    pub(crate) async fn forget_secret_key(&self, entry: &AuditEntry) -> Result<(), StoreError> {
+    pub(crate) async fn forget_secret_key(&self, change: &Change) -> Result<(), StoreError> {
         let batch = vec![
             sql!("DELETE FROM signing_keys"),
-            sql!("UPDATE grants SET revoked_at = $1 WHERE revoked_at IS NULL", entry.at),
-            sql!("UPDATE codes SET spent_at = $1 WHERE spent_at IS NULL", entry.at),
+            sql!("UPDATE grants SET revoked_at = $1 WHERE revoked_at IS NULL", change.at()),
+            sql!("UPDATE codes SET spent_at = $1 WHERE spent_at IS NULL", change.at()),
         ];
-        self.change(batch, entry).await
+        self.apply(batch, change).await
     }
 
     pub(crate) async fn extend_signing_key(

@@ -11,6 +11,7 @@ use super::{
     ServiceAccount, SigningKey, Store, StoreError, User,
 };
 use crate::Error;
+use crate::clock::Millis;
 
 /// Runs `$each` for every table, parents before the tables that refer to them.
 macro_rules! for_tables {
@@ -64,14 +65,19 @@ impl Store {
 
     /// Copies a snapshot of this SQLite store into an empty PostgreSQL database, which no server
     /// will open until the copy is whole. Gives the number of rows.
-    pub(crate) async fn copy_to(&self, target: &Location, scratch: &Path) -> Result<usize, Error> {
+    pub(crate) async fn copy_to(
+        &self,
+        target: &Location,
+        scratch: &Path,
+        now: Millis,
+    ) -> Result<usize, Error> {
         if self.is_shared() || !matches!(target, Location::Postgres(_)) {
             return Err(Error::Refused(
                 "db copy goes from SQLite to a postgres:// database".to_owned(),
             ));
         }
         let target = Self::connect(target).await?;
-        target.migrate().await?;
+        target.migrate(now).await?;
         let used = sql!(
             "SELECT 1 FROM users UNION SELECT 1 FROM signing_keys UNION SELECT 1 FROM clients"
         );
@@ -84,7 +90,7 @@ impl Store {
             tempfile::tempdir_in(scratch).map_err(Error::io("make room for a snapshot"))?;
         let snapshot = directory.path().join("snapshot.db");
         self.back_up(&snapshot).await?;
-        let source = Self::open(&Location::Sqlite(snapshot)).await?;
+        let source = Self::open(&Location::Sqlite(snapshot), now).await?;
 
         macro_rules! truncate {
             ($($table:ty),*) => { sql!(["TRUNCATE {}", [$(<$table>::TABLE),*].join(", ")]) };

@@ -1,7 +1,7 @@
 //! People, and the outside identities that they sign in with.
 
 use super::sql::{Decode, Record, Statement, record, sql};
-use super::{AuditEntry, Member, Organization, Store, StoreError, Unmet};
+use super::{Change, Member, Organization, Store, StoreError, Unmet, endings, invitations};
 use crate::clock::Millis;
 
 record! {
@@ -19,6 +19,9 @@ record! {
         is_owner: bool,
         created_at: Millis,
         disabled_at: Option<Millis>,
+        /// Whoever held an admin's invitation link took this account, and the operator has not handed
+        /// it to anyone since by resetting its password.
+        holder_unknown: bool,
     }
 }
 
@@ -123,6 +126,11 @@ impl Store {
         Ok(self.one::<i64>(sql!("SELECT 1 FROM users WHERE is_owner = 1")).await?.is_some())
     }
 
+    pub(crate) async fn has_password_account(&self) -> Result<bool, StoreError> {
+        let query = sql!("SELECT 1 FROM users WHERE password_hash IS NOT NULL LIMIT 1");
+        Ok(self.one::<i64>(query).await?.is_some())
+    }
+
     #[cfg(feature = "cli")]
     pub(crate) async fn users(&self) -> Result<Vec<User>, StoreError> {
         self.all(sql!(["{} ORDER BY created_at, id", User::select()])).await
@@ -133,10 +141,10 @@ impl Store {
         &self,
         user: &User,
         identity: Option<&Identity>,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let rows = [Some(user.insert()), identity.map(Record::insert)];
-        self.change(rows.into_iter().flatten().map(|row| row.or(Unmet::Taken)).collect(), entry)
+        self.apply(rows.into_iter().flatten().map(|row| row.or(Unmet::Taken)).collect(), change)
             .await
     }
 
@@ -145,106 +153,98 @@ impl Store {
         &self,
         identity: &Identity,
         external_id: Option<&str>,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
         let name = sql!(
             "UPDATE users SET external_id = COALESCE(external_id, $2) WHERE id = $1",
             identity.user_id,
             external_id
         );
-        self.change(vec![identity.insert().or(Unmet::Taken), name], entry).await
+        self.apply(vec![identity.insert().or(Unmet::Taken), name], change).await
     }
 
-    /// Sets the password, and ends every login except `keep`. `Gone` if that login has ended, so
-    /// that a change in flight cannot undo a reset. The operator keeps none, and gives `""`.
+    /// Sets the password, and ends every login but the one that asks.
     pub(crate) async fn set_password(
         &self,
         id: &str,
         hash: &str,
-        keep: &str,
-        entry: &AuditEntry,
+        change: &Change,
     ) -> Result<(), StoreError> {
-        let batch = vec![
-            sql!("UPDATE users SET password_hash = $2 WHERE id = $1", id, hash).or(Unmet::Gone),
-            sql!(
-                "SELECT 1 WHERE $1 = '' OR EXISTS (SELECT 1 FROM grants WHERE id = $1 AND \
-                 revoked_at IS NULL)",
-                keep
-            )
-            .or(Unmet::Gone),
-            sql!(
-                "UPDATE grants SET revoked_at = $3 \
-                 WHERE user_id = $1 AND id <> $2 AND kind IN ('login', 'browser') AND revoked_at IS NULL",
-                id,
-                keep,
-                entry.at
-            ),
-            sql!(
-                "UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL",
-                id,
-                entry.at
-            ),
-        ];
-        self.change(batch, entry).await
+        let keep = change.asker.as_ref().and_then(|asker| asker.credential_id.as_deref());
+        let set = sql!("UPDATE users SET password_hash = $2 WHERE id = $1", id, hash);
+        let mut batch = vec![set.or(Unmet::Gone)];
+        batch.extend(endings::logins(id, keep, change.at()));
+        self.apply(batch, change).await
+    }
+
+    /// Gives an account to whoever will be told this password, and leaves its earlier holder nothing.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn hand_over(
+        &self,
+        id: &str,
+        hash: &str,
+        change: &Change,
+    ) -> Result<(), StoreError> {
+        let set =
+            sql!("UPDATE users SET password_hash = $2, holder_unknown = 0 WHERE id = $1", id, hash);
+        let mut batch = vec![set.or(Unmet::Gone)];
+        batch.extend(endings::logins(id, None, change.at()));
+        batch.extend(endings::delegations(id, change.at()));
+        batch.push(endings::service_keys(id, change.at()));
+        batch.push(sql!("DELETE FROM known_addresses WHERE user_id = $1", id));
+        self.apply(batch, change).await
     }
 
     /// Disables a user and revokes all that acts as them. Keys of service accounts stay.
-    pub(crate) async fn disable_user(
-        &self,
-        id: &str,
-        entry: &AuditEntry,
-    ) -> Result<(), StoreError> {
-        let batch = vec![
-            sql!(
-                "UPDATE users SET disabled_at = COALESCE(disabled_at, $2) WHERE id = $1",
-                id,
-                entry.at
-            )
-            .or(Unmet::Gone),
-            sql!(
-                "UPDATE grants SET revoked_at = $2 WHERE user_id = $1 AND revoked_at IS NULL",
-                id,
-                entry.at
-            ),
-            sql!(
-                "UPDATE keys SET revoked_at = $2 WHERE user_id = $1 AND service_account_id IS \
-                 NULL AND revoked_at IS NULL",
-                id,
-                entry.at
-            ),
-            sql!("DELETE FROM invitations WHERE invited_by = $1", id),
-        ];
-        self.change(batch, entry).await
+    pub(crate) async fn disable_user(&self, id: &str, change: &Change) -> Result<(), StoreError> {
+        let at = change.at();
+        let disable =
+            sql!("UPDATE users SET disabled_at = COALESCE(disabled_at, $2) WHERE id = $1", id, at);
+        let mut batch = vec![disable.or(Unmet::Gone)];
+        batch.extend(endings::logins(id, None, at));
+        batch.extend(endings::delegations(id, at));
+        self.apply(batch, change).await
     }
 
-    pub(crate) async fn enable_user(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
-        self.change(vec![sql!("UPDATE users SET disabled_at = NULL WHERE id = $1", id)], entry)
+    pub(crate) async fn enable_user(&self, id: &str, change: &Change) -> Result<(), StoreError> {
+        self.apply(vec![sql!("UPDATE users SET disabled_at = NULL WHERE id = $1", id)], change)
             .await
     }
 
     /// Gives a user a trusted email. `Taken` if another has it.
     pub(crate) async fn set_email(
         &self,
-        id: &str,
+        user: &User,
         email: &str,
-        entry: &AuditEntry,
+        ends_delegations: bool,
+        change: &Change,
     ) -> Result<(), StoreError> {
+        let id = &user.id;
+        let mut batch = Vec::new();
+        if user.email.as_deref() != Some(email) {
+            batch.push(invitations::withdraw_made_for_member(id));
+        }
         let set = sql!(
             "UPDATE users SET email = $2, name = $2, email_trusted = 1 \
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM users WHERE email = $2 AND id <> $1)",
             id,
             email
         );
-        self.change(vec![set.or(Unmet::Taken)], entry).await
+        batch.push(set.or(Unmet::Taken));
+        if ends_delegations {
+            batch.extend(endings::delegations(id, change.at()));
+        }
+        self.apply(batch, change).await
     }
 
     #[cfg(feature = "cli")]
-    pub(crate) async fn set_owner(&self, id: &str, entry: &AuditEntry) -> Result<(), StoreError> {
+    pub(crate) async fn set_owner(&self, id: &str, change: &Change) -> Result<(), StoreError> {
         let batch = vec![
             sql!("UPDATE users SET is_owner = 0 WHERE is_owner = 1"),
             sql!("UPDATE users SET is_owner = 1 WHERE id = $1", id).or(Unmet::Gone),
+            invitations::distrust_former_owners(),
         ];
-        self.change(batch, entry).await
+        self.apply(batch, change).await
     }
 
     pub(crate) async fn is_known_address(

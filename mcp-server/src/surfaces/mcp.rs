@@ -11,9 +11,10 @@ use rmcp::ServerHandler;
 use rmcp::transport::streamable_http_server::session::local::LocalSessionManager;
 use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, StreamableHttpService};
 
+use super::cancellation::{Calls, Deliver};
 use super::sessions::Binding;
 use super::{Endpoint, Remote, tool_scopes};
-use crate::guard::{Gate, Principal};
+use crate::guard::{Gate, Principal, Verifier};
 use crate::proxy::Stdio;
 use crate::web::{Refusal, Request, body};
 
@@ -87,9 +88,41 @@ impl Endpoint for McpEndpoint {
             }
             body = Body::from(bytes);
         }
-        let request = Request::from_parts(parts, body);
-        let mut response = match &*self.backend {
-            McpBackend::InProcess(handle) => {
+        let mut request = Request::from_parts(parts, body);
+        let calls = Calls::could_be_in(&request)
+            .then(|| Calls::follow(&mut request, principal.clone(), self.deliverer(&principal)));
+        let mut response = self.backend.serve(verifier, &principal, request).await?;
+        binding.seal(response.headers_mut());
+        Ok(match calls {
+            Some(calls) => calls.until_end_of(response),
+            None => response,
+        })
+    }
+}
+
+impl McpEndpoint {
+    fn deliverer(&self, principal: &Principal) -> Deliver {
+        let route = (Arc::clone(&self.backend), Arc::clone(&self.gate.verifier), principal.clone());
+        Box::new(move |request| {
+            let (backend, verifier, principal) = route.clone();
+            Box::pin(async move {
+                if let Err(cause) = backend.serve(&verifier, &principal, request).await {
+                    tracing::warn!(subject = principal.subject(), %cause, "cannot cancel a call");
+                }
+            })
+        })
+    }
+}
+
+impl McpBackend {
+    async fn serve(
+        &self,
+        verifier: &Verifier,
+        principal: &Principal,
+        request: Request,
+    ) -> Result<Response, Refusal> {
+        match self {
+            Self::InProcess(handle) => {
                 let ends_session = request.method() == Method::DELETE;
                 let mut response = handle(request).await;
                 // rmcp answers 202, which the Python client reports as a failure.
@@ -101,16 +134,12 @@ impl Endpoint for McpEndpoint {
                         .headers_mut()
                         .insert("x-accel-buffering", HeaderValue::from_static("no"));
                 }
-                response
+                Ok(response)
             }
-            McpBackend::Http(remote) => {
-                Box::pin(remote.forward(verifier, &principal, request, "")).await?
+            Self::Http(remote) => Box::pin(remote.forward(verifier, principal, request, "")).await,
+            Self::Stdio(children) => {
+                Ok(Box::pin(children.serve(request, principal.subject())).await?)
             }
-            McpBackend::Stdio(children) => {
-                Box::pin(children.serve(request, principal.subject())).await?
-            }
-        };
-        binding.seal(response.headers_mut());
-        Ok(response)
+        }
     }
 }

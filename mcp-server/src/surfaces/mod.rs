@@ -2,6 +2,7 @@
 
 pub(crate) mod a2a;
 pub(crate) mod api;
+mod cancellation;
 mod echo_a2a;
 pub(crate) mod echo_mcp;
 pub(crate) mod mcp;

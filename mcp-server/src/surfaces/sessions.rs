@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use crate::crypto::{self, SecretKey};
 use crate::web::Refusal;
 
-const SESSION: HeaderName = HeaderName::from_static("mcp-session-id");
+pub(super) const SESSION: HeaderName = HeaderName::from_static("mcp-session-id");
 
 pub(super) struct Binding<'a> {
     pub(super) secret: &'a SecretKey,

@@ -196,7 +196,9 @@ impl From<Fault> for Refusal {
             Fault::NotFound(_) => (StatusCode::NOT_FOUND, "not_found", None),
             Fault::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden", None),
             Fault::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
-            Fault::LoginRejected => (StatusCode::UNPROCESSABLE_ENTITY, "login_rejected", None),
+            Fault::LoginRejected | Fault::NoAccounts => {
+                (StatusCode::UNPROCESSABLE_ENTITY, "login_rejected", None)
+            }
             Fault::Dead(_) => (StatusCode::UNAUTHORIZED, "invalid_token", None),
             Fault::Limited { retry_after, .. } => {
                 (StatusCode::TOO_MANY_REQUESTS, "rate_limited", Some(retry_after))

@@ -135,7 +135,7 @@ async fn the_audit_trail_has_each_event_in_order_for_its_owner_alone() {
         .await
         .expect(204);
     let grant = server.grant(ADA, "/mcp").await;
-    grant.refresh().await.expect(200);
+    server.whoami(&grant.refresh().await.field("access_token"), "/mcp").await.expect(200);
     server.clock.advance(120);
     grant.refresh().await.expect(400);
 

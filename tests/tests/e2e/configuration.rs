@@ -1,6 +1,7 @@
 //! The configuration file's refusals, and the documented example.
 
 use keyward_server::Keyward;
+use keyward_tests::{ADA, Send, Server};
 
 async fn build(toml: &str) -> Result<Keyward, String> {
     let directory = tempfile::tempdir().unwrap();
@@ -27,7 +28,15 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
         ("no_auth = true".into(), 1, "unknown field"),
         ("allowed_origins = ['*']".into(), 1, "not an origin"),
         ("\ntrusted_proxies = ['all']".into(), 2, "10.0.0.0/8"),
-        ("limits.connections = 0".into(), 1, "nonzero"),
+        ("limits.connections = 0".into(), 1, "a whole number above zero"),
+        ("limits.keys_per_owner = 9999999999".into(), 1, "too large"),
+        ("\nlimits.message_bytes = 'hunter2'".into(), 2, "or \"8MiB\""),
+        ("limits.upload_bytes = -1".into(), 1, "not a size above zero"),
+        ("tokens.access_ttl = 3600".into(), 1, "needs a unit"),
+        ("accounts.passwords = 'true'".into(), 1, "true or false, without quotes"),
+        ("allowed_hosts = 'hunter2'".into(), 1, "a list, in [brackets], but here it is a string"),
+        ("listen = 9080".into(), 1, "a string, in quotes"),
+        ("tokens = 'hunter2'".into(), 1, "takes a table"),
         ("key_prefixes.user = 'a.b'".into(), 1, "not a key prefix"),
         (format!("{agent}id = 'OAuth'"), 3, "reserved"),
         (format!("{agent}id = 'a/b'"), 3, "letters, digits"),
@@ -45,7 +54,7 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
         ),
         (format!("{issuer}algorithms = ['HS256', 'RS256']"), 2, "shared_secret"),
         (format!("{issuer}shared_secret = 'hunter2"), 5, ""),
-        ("api.headers = 'Bearer hunter2'".into(), 1, "expected a map"),
+        ("api.headers = 'Bearer hunter2'".into(), 1, "takes a table"),
     ] {
         let error = build(&toml).await.unwrap_err();
         assert!(
@@ -69,6 +78,27 @@ async fn settings_that_contradict_each_other_fail_at_start() {
     ] {
         let error = build(toml).await.unwrap_err();
         assert!(error.contains(reason), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_size_or_a_count_may_be_written_as_a_string() {
+    for (written, bytes) in
+        [("2048", 2048), ("'2048'", 2048), ("' 2 KiB '", 2048), ("'2kib'", 2048), ("'2kB'", 2000)]
+    {
+        let server = Server::with(&format!(
+            "limits = {{ message_bytes = {written}, keys_per_owner = '1' }}"
+        ))
+        .await;
+        let jwt = server.jwt(ADA).await;
+        let key = server.agent_key(&jwt, "default").await;
+        let oversized = server.a2a("default", &"x".repeat(bytes)).bearer_auth(key).reply().await;
+        oversized.refused(413, "payload_too_large", &format!("than {bytes} bytes"));
+        server.user_key(&jwt).await;
+        server
+            .post_as(&jwt, "/api/v1/api-keys", serde_json::json!({"name": "x"}))
+            .await
+            .expect(409);
     }
 }
 

@@ -120,6 +120,7 @@ async fn connections_past_the_limit_are_turned_away_until_one_closes() {
 #[tokio::test]
 async fn a_flood_of_refusals_does_not_flood_the_log() {
     let server = Server::start().await;
+    Logs::take();
     for _ in 0..250 {
         server.get("/api/v1/me").reply().await.expect(401);
     }

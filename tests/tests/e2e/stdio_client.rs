@@ -24,7 +24,7 @@ pub async fn serve(mode: &str, more: &str) -> Server {
 #[derive(Clone)]
 pub struct Client {
     site: Site,
-    token: String,
+    pub token: String,
     pub session: Option<String>,
     /// The `_meta` of every request, if this is a client of 2026.
     pub meta: Option<Value>,

@@ -74,8 +74,7 @@ pub(super) async fn submit_security(member: Member) -> Shown {
 async fn change_password(member: &Member) -> Result<User, Fault> {
     let params = &member.visitor.params;
     let (old, new) = (params.secret("current")?, params.secret("password")?);
-    accounts::change_password(&member.app().core, &member.actor, member.login_id(), &old, &new)
-        .await
+    accounts::change_password(&member.app().core, &member.actor, &old, &new).await
 }
 
 /// A short name for a user agent. Each browser also claims to be the ones after it in the list.
@@ -112,7 +111,7 @@ async fn security(member: &Member, outcome: Outcome) -> Shown {
         .filter(|grant| matches!(grant.kind, GrantKind::Login | GrantKind::Browser))
         .map(|grant| {
             let name = device(&grant.label);
-            let action = if grant.id == member.login_id() {
+            let action = if member.actor.credential_id.as_ref() == Some(&grant.id) {
                 html! { span.tag.good { "This browser" } }
             } else {
                 button(member, SECURITY, &[("action", "end"), ("id", &grant.id)], "Sign out", &name)

@@ -180,7 +180,9 @@ impl View<'_> {
                 }
             };
             let name = html! {
-                bdi { (user.name) } @if user.disabled_at.is_some() { " " span.tag.plain { "Disabled" } }
+                bdi { (user.name) }
+                @if user.disabled_at.is_some() { " " span.tag.plain { "Disabled" } }
+                @if !user.email_trusted && user.name.contains('@') { " " span.tag.warn { "Unconfirmed" } }
             };
             [name, html! { (membership.role.as_str()) }, widgets::time(Some(membership.joined_at)), actions]
         });

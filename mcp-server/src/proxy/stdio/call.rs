@@ -42,8 +42,17 @@ pub(super) struct Call {
     pub client_id: Option<Value>,
     id: u64,
     receiver: mpsc::Receiver<Message>,
-    /// Whether the child is told if this is dropped before the response.
-    pub cancel_on_drop: bool,
+    on_drop: Abandoned,
+}
+
+/// What becomes of a call that is dropped before its response.
+#[derive(Clone, Copy)]
+enum Abandoned {
+    Forgotten,
+    /// The child is told to stop.
+    Cancelled,
+    /// It runs on, and a later `notifications/cancelled` can still name it.
+    Remembered,
 }
 
 impl Call {
@@ -61,7 +70,7 @@ impl Call {
         }
         child.send(&request).await?;
         // Hanging up cancels since 2026-07-28. In a session, only a notification does.
-        call.cancel_on_drop = shared;
+        call.on_drop = if shared { Abandoned::Cancelled } else { Abandoned::Remembered };
         Ok(call)
     }
 
@@ -79,11 +88,14 @@ impl Call {
             return Err(stopped());
         }
         if waiters.len() >= MAX_CALLS {
+            waiters.retain(|_, waiter| !waiter.sender.is_closed());
+        }
+        if waiters.len() >= MAX_CALLS {
             return Err(ProxyError::Busy);
         }
         waiters
             .insert(id, Waiter { client_id: client_id.clone(), progress_token, interest, sender });
-        Ok(Self { child: child.clone(), client_id, id, receiver, cancel_on_drop: false })
+        Ok(Self { child: child.clone(), client_id, id, receiver, on_drop: Abandoned::Forgotten })
     }
 
     /// The next message for the client; `None` after the response or a cancellation.
@@ -97,9 +109,16 @@ impl Call {
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let unanswered = self.child.waiters.lock().remove(&self.id).is_some();
-        if unanswered && self.cancel_on_drop {
-            self.child.try_send(&Message::new(CANCELLED, json!({ "requestId": self.id })));
+        let mut waiters = self.child.waiters.lock();
+        let Some(waiter) = waiters.remove(&self.id) else { return };
+        match self.on_drop {
+            Abandoned::Forgotten => {}
+            Abandoned::Cancelled => {
+                self.child.try_send(&Message::new(CANCELLED, json!({ "requestId": self.id })));
+            }
+            Abandoned::Remembered => {
+                waiters.insert(self.id, Waiter { interest: Interest::ResponseOnly, ..waiter });
+            }
         }
     }
 }
@@ -107,7 +126,7 @@ impl Drop for Call {
 /// Sends `request` and waits for its response alone. The child is never told to cancel it.
 pub(super) async fn ask(child: &Lease, request: Message) -> Result<Message, ProxyError> {
     let mut call = Call::start(child, request, Interest::ResponseOnly).await?;
-    call.cancel_on_drop = false;
+    call.on_drop = Abandoned::Forgotten;
     timeout(child.patience, call.next())
         .await
         .map_err(|_| ProxyError::Timeout)??

@@ -6,10 +6,10 @@ async fn only_active_keys_count_towards_the_limit_and_none_drops_off_the_list() 
     let at = |id, created_at| Key { created_at, ..key(id, "ada") };
     let expired = Key { expires_at: Some(NOW), ..at("expired", NOW - 1) };
     store.put(&[at("oldest", 1), at("revoked", 2), expired, key("bob's", "bob")]).await;
-    assert_eq!(refusal(store.add_key(&key("new", "ada"), 2, &entry()).await), FULL);
-    store.revoke_key("revoked", &entry()).await.unwrap();
-    assert_eq!(refusal(store.revoke_key("revoked", &entry()).await), GONE);
-    store.add_key(&key("new", "ada"), 2, &entry()).await.unwrap();
+    assert_eq!(refusal(store.add_key(&key("new", "ada"), 2, &change()).await), FULL);
+    store.revoke_key("revoked", &change()).await.unwrap();
+    assert_eq!(refusal(store.revoke_key("revoked", &change()).await), GONE);
+    store.add_key(&key("new", "ada"), 2, &change()).await.unwrap();
 
     let listed = store.keys(&KeyHolder::of("ada"), NOW, 3).await.unwrap();
     assert_eq!(Vec::from_iter(listed.iter().map(|key| &key.id)), ["oldest", "expired", "new"]);
@@ -21,7 +21,7 @@ async fn only_active_keys_count_towards_the_limit_and_none_drops_off_the_list() 
 async fn a_key_is_read_with_its_own_organization_and_all_its_minters() {
     let store = Fixture::with_organization(Role::Member).await;
     let admin = Member { organization_id: "abc".into(), ..member("bob", Role::Admin) };
-    store.add_organization(&organization("abc"), &admin, &entry()).await.unwrap();
+    store.add_organization(&organization("abc"), &admin, &change()).await.unwrap();
     store.put(&[organization_key("acme's", "bob", None), key("own", "bob")]).await;
 
     let standing = store.key_standing(b"acme's").await.unwrap().unwrap();
@@ -40,6 +40,7 @@ async fn a_stale_or_revoked_grant_does_not_rotate() {
     store.put(&[login("a", "ada"), login("b", "ada"), ended]).await;
     let rotated = Grant {
         generation: 1,
+        unused_generation: Some(1),
         retirements: vec![7],
         last_used_at: NOW + 1,
         expires_at: NOW + 2,
@@ -51,19 +52,34 @@ async fn a_stale_or_revoked_grant_does_not_rotate() {
     assert!(grant == rotated && account.unwrap().user == user("ada"));
     assert!(store.grants("ada", NOW).await.unwrap() == [grant, login("a", "ada")]);
 
-    store.revoke_grant("b", &entry()).await.unwrap();
-    assert_eq!(refusal(store.revoke_grant("b", &entry()).await), GONE);
+    store.revoke_grant("b", &change()).await.unwrap();
+    assert_eq!(refusal(store.revoke_grant("b", &change()).await), GONE);
     assert_eq!(refusal(store.rotate_grant(&rotated, 1).await), GONE);
     assert!(store.grants("ada", NOW).await.unwrap() == [login("a", "ada")]);
+}
+
+#[tokio::test]
+async fn a_use_counts_only_for_its_own_generation_and_ends_the_resending() {
+    let store = Fixture::new().await;
+    let rotated = Grant { generation: 2, unused_generation: Some(2), ..login("a", "ada") };
+    store.put(std::slice::from_ref(&rotated)).await;
+    store.mark_used(&[("a".into(), 1), ("gone".into(), 2)]).await.unwrap();
+    let resent = Grant { retirements: vec![7], expires_at: NOW + 2 * DAY, ..rotated };
+    store.restart_grace(&resent).await.unwrap();
+    assert!(store.grant("a").await.unwrap().unwrap().0 == resent);
+
+    store.mark_used(&[("a".into(), 2)]).await.unwrap();
+    assert_eq!(refusal(store.restart_grace(&resent).await), GONE);
+    assert_eq!(store.grant("a").await.unwrap().unwrap().0.unused_generation, None);
 }
 
 #[tokio::test]
 async fn a_code_that_cannot_be_honoured_is_not_spent() {
     let store = Fixture::new().await;
     let first = code("first", "ada");
-    store.add_code(&first, 1, &entry()).await.unwrap();
-    assert_eq!(refusal(store.add_code(&first, 9, &entry()).await), TAKEN);
-    assert_eq!(refusal(store.add_code(&code("second", "ada"), 1, &entry()).await), FULL);
+    store.add_code(&first, 1, &change()).await.unwrap();
+    assert_eq!(refusal(store.add_code(&first, 9, &change()).await), TAKEN);
+    assert_eq!(refusal(store.add_code(&code("second", "ada"), 1, &change()).await), FULL);
 
     store.put(&[organization("acme")]).await;
     let outsider = Grant { organization_id: some("acme"), ..consent("a", "ada") };
@@ -82,8 +98,8 @@ async fn a_code_that_cannot_be_honoured_is_not_spent() {
 async fn a_new_copy_of_a_document_does_not_unconfirm_its_client() {
     let store = Fixture::new().await;
     let confirmed = Client { confirmed_at: Some(1), ..client("doc") };
-    store.add_client(&confirmed, &entry()).await.unwrap();
-    assert_eq!(refusal(store.add_client(&confirmed, &entry()).await), TAKEN);
+    store.add_client(&confirmed, &change()).await.unwrap();
+    assert_eq!(refusal(store.add_client(&confirmed, &change()).await), TAKEN);
     let fetched =
         Client { metadata: "[]".into(), etag: some("e"), fresh_until: Some(2), ..client("doc") };
     store.put_client(&fetched).await.unwrap();
@@ -97,13 +113,13 @@ async fn a_new_copy_of_a_document_does_not_unconfirm_its_client() {
 async fn a_removed_client_keeps_no_grant_and_gets_none() {
     let store = Fixture::new().await;
     let own = |id| Grant { kind: GrantKind::Client, user_id: None, ..consent(id, "") };
-    store.add_client_grant(&own("own"), &entry()).await.unwrap();
+    store.add_client_grant(&own("own"), &change()).await.unwrap();
     assert!(store.grant("own").await.unwrap() == Some((own("own"), None)));
     store.put(&[consent("consent", "ada"), login("login", "ada")]).await;
 
-    store.remove_client("app", &entry()).await.unwrap();
-    assert_eq!(refusal(store.remove_client("app", &entry()).await), GONE);
-    assert_eq!(refusal(store.add_client_grant(&own("late"), &entry()).await), GONE);
+    store.remove_client("app", &change()).await.unwrap();
+    assert_eq!(refusal(store.remove_client("app", &change()).await), GONE);
+    assert_eq!(refusal(store.add_client_grant(&own("late"), &change()).await), GONE);
     assert_eq!(store.live().await, ["login"]);
 }
 
@@ -111,7 +127,7 @@ async fn a_removed_client_keeps_no_grant_and_gets_none() {
 async fn signing_keys_are_withdrawn_only_on_request_and_their_life_never_shortens() {
     let store = Fixture::new().await;
     let add = async |generation, alone| {
-        refusal(store.add_signing_key(&signing_key(generation, 0), alone, &entry()).await)
+        refusal(store.add_signing_key(&signing_key(generation, 0), alone, &change()).await)
     };
     assert_eq!([add(1, false).await, add(2, false).await, add(2, true).await], [None, None, TAKEN]);
     store.extend_signing_key(2, DAY).await.unwrap();
@@ -129,7 +145,7 @@ async fn nothing_made_with_a_forgotten_secret_key_survives_it() {
     store.put(&[login("login", "ada")]).await;
     store.put(&[code("code", "ada")]).await;
     store.put(&[key("key", "ada")]).await;
-    store.forget_secret_key(&entry()).await.unwrap();
+    store.forget_secret_key(&change()).await.unwrap();
     assert!(store.signing_keys().await.unwrap().is_empty());
     assert_eq!(store.code(b"code").await.unwrap().unwrap().spent_at, Some(NOW));
     assert_eq!(store.live().await, ["key"]);

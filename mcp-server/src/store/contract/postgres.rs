@@ -33,7 +33,7 @@ async fn behind_a_relay(store: &Fixture) -> (Store, watch::Sender<()>) {
             });
         }
     });
-    (Store::open(&Location::Postgres(url.into())).await.unwrap(), silence)
+    (Store::open(&Location::Postgres(url.into()), NOW).await.unwrap(), silence)
 }
 
 async fn eventually(what: &str, holds: impl AsyncFn() -> bool) {

@@ -35,11 +35,18 @@ async fn what_works_once_does_not_work_twice() {
         1
     );
     let join = async |node: &Store, id: &str| {
-        node.accept_invitation("cy", Some(&user(id)), &member(id, Role::Member), &entry()).await
+        node.accept_invitation(
+            &invitation("cy", "ada"),
+            Some(&user(id)),
+            &member(id, Role::Member),
+            &change(),
+        )
+        .await
     };
     assert_eq!(race(&store, GONE, join).await, 1);
     let own = async |node: &Store, id: &str| {
-        node.add_user(&User { is_owner: true, ..user(&format!("owner{id}")) }, None, &entry()).await
+        node.add_user(&User { is_owner: true, ..user(&format!("owner{id}")) }, None, &change())
+            .await
     };
     assert_eq!(race(&store, TAKEN, own).await, 1);
 }
@@ -47,21 +54,21 @@ async fn what_works_once_does_not_work_twice() {
 #[tokio::test]
 async fn no_limit_is_overshot() {
     let store = Fixture::with_organization(Role::Admin).await;
-    let own = async |node: &Store, id: &str| node.add_key(&key(id, "ada"), 3, &entry()).await;
+    let own = async |node: &Store, id: &str| node.add_key(&key(id, "ada"), 3, &change()).await;
     assert_eq!(race(&store, FULL, own).await, 3);
     let shared = async |node: &Store, id: &str| {
         let minter = if id.ends_with(['0', '3', '4', '7']) { "ada" } else { "bob" };
-        node.add_key(&organization_key(&format!("acme{id}"), minter, None), 3, &entry()).await
+        node.add_key(&organization_key(&format!("acme{id}"), minter, None), 3, &change()).await
     };
     assert_eq!(race(&store, FULL, shared).await, 3);
-    let codes = async |node: &Store, id: &str| node.add_code(&code(id, "ada"), 3, &entry()).await;
+    let codes = async |node: &Store, id: &str| node.add_code(&code(id, "ada"), 3, &change()).await;
     assert_eq!(race(&store, FULL, codes).await, 3);
     let invite = async |node: &Store, id: &str| {
-        node.add_invitation(&invitation(id, "ada"), 3, &entry()).await
+        node.add_invitation(&invitation(id, "ada"), 3, &change()).await
     };
     assert_eq!(race(&store, FULL, invite).await, 3);
     let accounts = async |node: &Store, id: &str| {
-        node.add_service_account(&service_account(id), 3, &entry()).await
+        node.add_service_account(&service_account(id), 3, &change()).await
     };
     assert_eq!(race(&store, FULL, accounts).await, 3);
 }
@@ -77,16 +84,15 @@ async fn no_count_is_lost() {
 #[tokio::test]
 async fn two_admins_cannot_both_step_down() {
     let store = Fixture::with_organization(Role::Admin).await;
-    let (other, entry) = (store.replica().await, entry());
+    let other = store.replica().await;
     for _ in 0..10 {
         let (ada, bob) = tokio::join!(
-            store.set_role("acme", "ada", Role::Member, &entry),
-            other.remove_member("acme", "bob", &entry)
+            async { store.set_role("acme", "ada", Role::Member, &change()).await },
+            async { other.remove_member("acme", "bob", &[], &change()).await }
         );
         assert_eq!(refusal(ada).xor(refusal(bob)), LAST_ADMIN);
-        for id in ["ada", "bob"] {
-            store.put_member(&member(id, Role::Admin), &entry).await.unwrap();
-        }
+        store.set_role("acme", "ada", Role::Admin, &change()).await.unwrap();
+        refusal(store.add_member(&member("bob", Role::Admin), &change()).await);
     }
 }
 
@@ -96,15 +102,15 @@ async fn nothing_issued_while_access_ends_survives_it() {
         let store = Fixture::with_organization(Role::Member).await;
         store.put(&Vec::from_iter((0..50).map(|n| code(&n.to_string(), "bob")))).await;
         let write = async |node: &Store, id: &str| match (ending, id) {
-            ("disable", "9") => node.disable_user("bob", &entry()).await,
-            ("remove", "9") => node.remove_member("acme", "bob", &entry()).await,
-            ("password", "9") => node.set_password("bob", "new", "", &entry()).await,
-            ("client", "9") => node.remove_client("app", &entry()).await,
+            ("disable", "9") => node.disable_user("bob", &change()).await,
+            ("remove", "9") => node.remove_member("acme", "bob", &[], &change()).await,
+            ("password", "9") => node.set_password("bob", "new", &change()).await,
+            ("client", "9") => node.remove_client("app", &change()).await,
             ("password", _) => {
-                node.add_login(&login(id, "bob"), &user("bob"), None, &entry()).await
+                node.add_login(&login(id, "bob"), &user("bob"), None, &change()).await
             }
             ("client", _) => node.spend_code(&code(id, "bob"), &consent(id, "bob")).await,
-            _ => node.add_key(&organization_key(id, "bob", None), 99, &entry()).await,
+            _ => node.add_key(&organization_key(id, "bob", None), 99, &change()).await,
         };
         assert!(race(&store, GONE, write).await > 0);
         assert_eq!(store.live().await, [""; 0], "{ending}");
@@ -112,10 +118,22 @@ async fn nothing_issued_while_access_ends_survives_it() {
 }
 
 #[tokio::test]
+async fn nothing_that_a_login_mints_while_its_account_is_handed_over_survives() {
+    let store = Fixture::new().await;
+    store.put(&[login("login", "bob")]).await;
+    let write = async |node: &Store, id: &str| match id {
+        "9" => node.hand_over("bob", "new", &change()).await,
+        _ => node.add_key(&key(id, "bob"), 99, &asked("bob", Some("login"))).await,
+    };
+    assert!(race(&store, ASKER_ENDED, write).await > 0);
+    assert_eq!(store.live().await, [""; 0]);
+}
+
+#[tokio::test]
 async fn stores_that_open_together_migrate_once() {
     let directory = TempDir::new().unwrap();
     let location = new_location(&directory).await;
-    for store in join_all((0..8).map(|_| Store::open(&location))).await {
+    for store in join_all((0..8).map(|_| Store::open(&location, NOW))).await {
         let versions = store.unwrap().all::<i64>(sql!("SELECT version FROM migrations")).await;
         assert_eq!(versions.unwrap(), Vec::from_iter(1..=schema::LATEST));
     }

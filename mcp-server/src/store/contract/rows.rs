@@ -21,6 +21,22 @@ pub(super) fn entry() -> AuditEntry {
     }
 }
 
+pub(super) fn change() -> Change {
+    Change { entry: entry(), asker: None }
+}
+
+/// A change that `user_id` asks for with this key or grant.
+pub(super) fn asked(user_id: &str, credential_id: Option<&str>) -> Change {
+    let credential_id = credential_id.map(str::to_owned);
+    let asker = Asker { user_id: user_id.into(), credential_id, admin_of: None };
+    Change { entry: entry(), asker: Some(asker) }
+}
+
+pub(super) fn as_admin(user_id: &str) -> Change {
+    let asker = Asker { user_id: user_id.into(), credential_id: None, admin_of: some("acme") };
+    Change { entry: entry(), asker: Some(asker) }
+}
+
 pub(super) fn user(id: &str) -> User {
     User {
         id: id.into(),
@@ -32,6 +48,7 @@ pub(super) fn user(id: &str) -> User {
         is_owner: false,
         created_at: NOW,
         disabled_at: None,
+        holder_unknown: false,
     }
 }
 
@@ -53,7 +70,7 @@ pub(super) fn invitation(id: &str, invited_by: &str) -> Invitation {
         hash: id.into(),
         organization_id: "acme".into(),
         email: format!("{id}@example.com"),
-        email_trusted: true,
+        email_trusted: false,
         role: Role::Member,
         invited_by: invited_by.into(),
         expires_at: NOW + DAY,
@@ -136,6 +153,7 @@ pub(super) fn login(id: &str, user_id: &str) -> Grant {
         last_used_at: NOW,
         expires_at: NOW + DAY,
         revoked_at: None,
+        unused_generation: None,
     }
 }
 

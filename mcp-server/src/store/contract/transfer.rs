@@ -8,9 +8,9 @@ async fn filled() -> Fixture {
     let directory = TempDir::new().unwrap();
     let store = Fixture::at(Location::Sqlite(directory.path().join("a.db")), directory).await;
     let cy = User { external_id: some("c"), disabled_at: Some(1), is_owner: true, ..user("cy") };
-    store.add_user(&cy, Some(&identity("1", "cy")), &entry()).await.unwrap();
+    store.add_user(&cy, Some(&identity("1", "cy")), &change()).await.unwrap();
     let admin = member("ada", Role::Admin);
-    store.add_organization(&organization("acme"), &admin, &entry()).await.unwrap();
+    store.add_organization(&organization("acme"), &admin, &change()).await.unwrap();
     store.put(&[invitation("di", "ada")]).await;
     store.put(&[ServiceAccount { deleted_at: Some(2), ..service_account("ci") }]).await;
     let (agent_id, organization_id) = (some("notes"), some("acme"));
@@ -26,8 +26,14 @@ async fn filled() -> Fixture {
     let secret_hash = Some(vec![0]);
     let dated = Client { fresh_until: Some(7), confirmed_at: Some(8), ..client("doc") };
     store.put(&[Client { secret_hash, etag: some("e"), ..dated }]).await;
-    let grant = Grant { agent_id, organization_id, revoked_at: Some(9), ..consent("a", "ada") };
-    store.add_login(&grant, &user("ada"), Some("::1"), &entry()).await.unwrap();
+    let grant = Grant {
+        agent_id,
+        organization_id,
+        revoked_at: Some(9),
+        unused_generation: Some(0),
+        ..consent("a", "ada")
+    };
+    store.add_login(&grant, &user("ada"), Some("::1"), &change()).await.unwrap();
     store.put(&[Code { spent_at: Some(10), grant_id: some("a"), ..code("code", "ada") }]).await;
     store.put(&[signing_key(1, 0)]).await;
     store.use_once("jti".into(), NOW).await.unwrap();
@@ -53,7 +59,7 @@ async fn cells(store: &Store, table: &str) -> Vec<Vec<Option<String>>> {
 }
 
 async fn assert_same(source: &Store, copy: &Location) {
-    let copy = Store::open(copy).await.unwrap();
+    let copy = Store::open(copy, NOW).await.unwrap();
     for table in source.texts(TABLES).await {
         let rows = cells(source, &table).await;
         let width = rows.first().unwrap_or_else(|| panic!("the test leaves {table} empty")).len();
@@ -80,8 +86,8 @@ async fn a_backup_misses_nothing_and_overwrites_nothing() {
 #[ignore = "needs PostgreSQL: scripts/test-postgres"]
 async fn a_copy_misses_nothing_and_overwrites_nothing() {
     let (store, target) = (filled().await, Location::Postgres(new_postgres().await));
-    store.copy_to(&target, store.directory.path()).await.unwrap();
-    let again = store.copy_to(&target, store.directory.path()).await;
+    store.copy_to(&target, store.directory.path(), NOW).await.unwrap();
+    let again = store.copy_to(&target, store.directory.path(), NOW).await;
     assert!(again.unwrap_err().to_string().contains("in use"));
     assert_same(&store, &target).await;
 }
@@ -90,14 +96,14 @@ async fn a_copy_misses_nothing_and_overwrites_nothing() {
 #[ignore = "needs PostgreSQL: scripts/test-postgres"]
 async fn an_interrupted_copy_is_not_served_and_can_be_repeated() {
     let (store, target) = (filled().await, Location::Postgres(new_postgres().await));
-    let admin = Store::open(&target).await.unwrap();
+    let admin = Store::open(&target, NOW).await.unwrap();
     let obstacle = sql!("ALTER TABLE grants ADD CONSTRAINT obstacle CHECK (false)");
     admin.write(vec![obstacle]).await.unwrap();
-    store.copy_to(&target, store.directory.path()).await.unwrap_err();
+    store.copy_to(&target, store.directory.path(), NOW).await.unwrap_err();
     assert_eq!(admin.users().await.unwrap().len(), 3);
-    assert!(Store::open(&target).await.err().unwrap().to_string().contains("unfinished copy"));
+    assert!(Store::open(&target, NOW).await.err().unwrap().to_string().contains("unfinished copy"));
 
     admin.write(vec![sql!("ALTER TABLE grants DROP CONSTRAINT obstacle")]).await.unwrap();
-    store.copy_to(&target, store.directory.path()).await.unwrap();
+    store.copy_to(&target, store.directory.path(), NOW).await.unwrap();
     assert_same(&store, &target).await;
 }

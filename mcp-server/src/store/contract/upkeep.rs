@@ -82,7 +82,7 @@ async fn a_newer_schema_is_neither_opened_nor_called_ready() {
     store.check_ready().await.unwrap();
     store.write(vec![sql!("INSERT INTO migrations (version) VALUES (999)")]).await.unwrap();
     assert!(store.check_ready().await.unwrap_err().to_string().contains("upgrade Keyward"));
-    let refused = Store::open(&store.location).await.err().unwrap().to_string();
+    let refused = Store::open(&store.location, NOW).await.err().unwrap().to_string();
     assert!(refused.contains("schema version 999"), "{refused}");
 }
 

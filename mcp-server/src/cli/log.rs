@@ -1,0 +1,33 @@
+//! The log, on standard error.
+
+use std::io::IsTerminal;
+
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::Error;
+
+/// `KEYWARD_LOG` replaces the `usual` level for Keyward's own lines only, since other crates
+/// log whole requests when asked for detail.
+pub(super) fn start(usual: Level, json: bool) -> Result<(), Error> {
+    let level = std::env::var("KEYWARD_LOG").ok().filter(|level| !level.trim().is_empty());
+    let level = level
+        .map_or(Ok(usual.into()), |level| level.trim().parse::<tracing::metadata::LevelFilter>());
+    let level = level.map_err(|_| {
+        Error::Config("KEYWARD_LOG must be off, error, warn, info or debug".to_owned())
+    })?;
+    let registry =
+        tracing_subscriber::registry().with(Targets::new().with_target("keyward_server", level));
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let started = if json {
+        registry.with(format.json().flatten_event(true)).try_init()
+    } else {
+        registry.with(format.with_ansi(std::io::stderr().is_terminal())).try_init()
+    };
+    started.map_err(|error| Error::Io(format!("cannot start the log: {error}")))
+}

@@ -1,0 +1,60 @@
+//! The statements that end what a user holds. Each way of ending access is built from these, so that
+//! none forgets a kind of credential.
+
+use super::invitations;
+use super::sql::{Statement, sql};
+use crate::clock::Millis;
+
+/// Their logins and browser sessions, except `keep`, and the consents that those have yet to finish.
+pub(super) fn logins(user_id: &str, keep: Option<&str>, at: Millis) -> [Statement; 2] {
+    let revoke = sql!(
+        "UPDATE grants SET revoked_at = $3 WHERE user_id = $1 AND id IS DISTINCT FROM $2 \
+         AND kind IN ('login', 'browser') AND revoked_at IS NULL",
+        user_id,
+        keep,
+        at
+    );
+    [revoke, codes(user_id, at)]
+}
+
+/// All that acts for them and does not need their password: keys, connected apps and invitations.
+pub(super) fn delegations(user_id: &str, at: Millis) -> [Statement; 4] {
+    let keys = sql!(
+        "UPDATE keys SET revoked_at = $2 \
+         WHERE user_id = $1 AND service_account_id IS NULL AND revoked_at IS NULL",
+        user_id,
+        at
+    );
+    let apps = sql!(
+        "UPDATE grants SET revoked_at = $2 \
+         WHERE user_id = $1 AND kind NOT IN ('login', 'browser') AND revoked_at IS NULL",
+        user_id,
+        at
+    );
+    [keys, apps, codes(user_id, at), invitations::withdraw_made_by(user_id)]
+}
+
+/// The keys that they minted for service accounts, which otherwise outlive them.
+#[cfg(feature = "cli")]
+pub(super) fn service_keys(user_id: &str, at: Millis) -> Statement {
+    sql!(
+        "UPDATE keys SET revoked_at = $2 \
+         WHERE user_id = $1 AND service_account_id IS NOT NULL AND revoked_at IS NULL",
+        user_id,
+        at
+    )
+}
+
+/// Their keys, connected apps and unfinished consents for one agent.
+pub(super) fn at_agent(user_id: &str, agent_id: &str, at: Millis) -> [Statement; 3] {
+    [
+        "UPDATE keys SET revoked_at = $3 WHERE user_id = $1 AND agent_id = $2 AND revoked_at IS NULL",
+        "UPDATE grants SET revoked_at = $3 WHERE user_id = $1 AND agent_id = $2 AND revoked_at IS NULL",
+        "UPDATE codes SET spent_at = $3 WHERE user_id = $1 AND agent_id = $2 AND spent_at IS NULL",
+    ]
+    .map(|end| sql!(@ end, user_id, agent_id, at))
+}
+
+fn codes(user_id: &str, at: Millis) -> Statement {
+    sql!("UPDATE codes SET spent_at = $2 WHERE user_id = $1 AND spent_at IS NULL", user_id, at)
+}
