@@ -1,19 +1,25 @@
 //! End-to-end tests, in one binary because linking is slow.
 
+mod access_model;
 mod account_pages;
+mod agent_scopes;
 mod client_authentication;
 mod client_profiles;
 mod command_line;
 mod configuration;
 mod consent;
 mod credential_table;
+mod cut_off;
 mod discovery;
 mod doctor;
 mod embedding;
+mod ended_rights;
 mod forged_tokens;
 mod keys;
 mod limits;
+mod locked_out;
 mod logins;
+mod lost_answers;
 mod mcp_surface;
 mod metadata_documents;
 mod operations;
@@ -36,3 +42,4 @@ mod stdio_children;
 mod stdio_client;
 mod stdio_limits;
 mod token_endpoint;
+mod unconfirmed_emails;

@@ -1,0 +1,28 @@
+//! Who may do what: random changes through every entrance, held against a [`model`].
+//!
+//! After each step every credential and link ever issued is tried. A failure prints its seed and
+//! its steps. `KEYWARD_TEST_SEEDS=0..200` runs other seeds, and more of them.
+
+mod callers;
+mod credentials;
+mod model;
+mod operator;
+mod people;
+mod probes;
+mod world;
+
+use keyward_tests::seeds;
+use world::World;
+
+const STEPS: usize = 60;
+
+#[tokio::test]
+async fn every_credential_and_link_works_exactly_when_the_model_says() {
+    for seed in seeds(&[0, 1, 2]) {
+        let mut world = World::new(seed).await;
+        while world.trace.len() < STEPS {
+            world.step().await;
+        }
+        println!("seed {seed}: {} steps, {} tries", world.trace.len(), world.tries.get());
+    }
+}
