@@ -170,3 +170,26 @@ async fn two_nodes_agree_with_a_model_of_lost_answers_and_thieves() {
         }
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: scripts/test-postgres"]
+async fn only_the_first_call_with_a_new_token_writes() {
+    let server = Server::start().await;
+    let database = sqlx::PgPool::connect(server.database().unwrap()).await.unwrap();
+    // The id of the transaction that last wrote the row.
+    let written = async || {
+        let query = sqlx::query_scalar::<_, String>("SELECT xmin::text FROM grants");
+        query.fetch_one(&database).await.unwrap()
+    };
+    let first = server.login(ADA, PASSWORD).await.field("refresh_token");
+    let (access, _) = Holder::Login.refresh(&server, &first).await.unwrap();
+    let rotation = written().await;
+    assert!(Holder::Login.calls(&server, &access).await);
+    let first_use = written().await;
+    let other = server.replica().await;
+    for node in [&server, &other].repeat(20) {
+        server.clock.advance(1);
+        assert!(Holder::Login.calls(node, &access).await);
+    }
+    assert!(rotation != first_use && written().await == first_use);
+}

@@ -1,37 +1,12 @@
 //! A data directory in the first released format. Every later version must open it whole.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
-use keyward_server::{Clock, Keyward};
 use keyward_tests::*;
-use serde_json::Value;
-
-const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/store-1");
-
-struct StoppedAt(SystemTime);
-
-impl Clock for StoppedAt {
-    fn now(&self) -> SystemTime {
-        self.0
-    }
-}
 
 #[tokio::test]
 async fn everything_in_the_first_format_still_works() {
-    let held: Value =
-        serde_json::from_slice(&std::fs::read(format!("{FIXTURE}/credentials.json")).unwrap())
-            .unwrap();
-    let held = |name: &str| held[name].as_str().unwrap().to_owned();
-    let directory = tempfile::tempdir().unwrap();
-    for file in ["keyward.db", "secret.key"] {
-        std::fs::copy(format!("{FIXTURE}/{file}"), directory.path().join(file)).unwrap();
-    }
-    let made_at =
-        UNIX_EPOCH + Duration::from_secs(claims(&held("access_token"))["iat"].as_u64().unwrap());
-    let builder = Keyward::builder("http://127.0.0.1:19080").data_dir(directory.path());
-    let keyward =
-        builder.clock(StoppedAt(made_at + Duration::from_secs(60))).build().await.unwrap();
-    let site = Site::new(spawn_app(keyward.router()).await);
+    let store = Released::copy("store-1").await;
+    let (site, held) = (store.serve(60).await, |name| store.held(name));
+    assert!(!Logs::take().contains("upgrade:"), "an honest store has nothing to report");
 
     site.get_as(&site.jwt(ADA).await, "/api/v1/auth/me").await.says(r#""owned":true"#).says("acme");
     for credential in ["jwt", "user_key", "organization_key"] {

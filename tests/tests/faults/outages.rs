@@ -101,6 +101,51 @@ async fn the_last_verdict_holds_for_30_seconds_and_never_becomes_a_401() {
     grant.refresh().await.expect(200);
 }
 
+/// While PostgreSQL waits for a standby that is not there, a commit is made but never acknowledged.
+#[tokio::test]
+#[ignore = "reconfigures PostgreSQL: tests/faults/run"]
+async fn a_missing_synchronous_standby_signs_nobody_out() {
+    let (directory, database) = (TempDir::new().unwrap(), postgres().await);
+    let mut command = node(directory.path(), Some(&database), "tokens.refresh_grace = '1s'");
+    let server = Process::start(&mut command).await;
+    let admin = sqlx::PgPool::connect(&database).await.unwrap();
+    let count = async |query| sqlx::query_scalar::<_, i64>(query).fetch_one(&admin).await.unwrap();
+    let wait_for_standby = async |name: &str| {
+        let set = format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'");
+        sqlx::raw_sql(sqlx::AssertSqlSafe(set)).execute(&admin).await.unwrap();
+        count("SELECT pg_reload_conf()::int::bigint").await;
+        sleep(Duration::from_secs(1)).await;
+    };
+
+    let login = server.login(ADA, PASSWORD).await;
+    let app = server.flow("/mcp").await.set("resource", "https://keyward.example.com/mcp");
+    let app = app.complete(&Browser::signed_in(&server, ADA).await).await;
+    let stolen = server.login(ADA, PASSWORD).await.field("refresh_token");
+    let unused = server.refresh_login(&stolen).await.field("access_token");
+    let refresh = async || {
+        let token = login.field("refresh_token");
+        let (login, app) = tokio::join!(server.refresh_login(&token), app.refresh());
+        [login, app]
+    };
+
+    wait_for_standby("missing").await;
+    for _ in 0..2 {
+        assert_eq!(refresh().await.map(|answer| answer.status), [503; 2]);
+    }
+    server.get_as(&login.field("access_token"), ME).await.expect(200);
+    server.get_as(&unused, ME).await.expect(200);
+    wait_for_standby("").await;
+
+    let rotated = count("SELECT COUNT(*) FROM grants WHERE generation = 1").await;
+    assert_eq!(rotated, 3, "the refreshes that got 503 had not committed");
+    let [login, app] = refresh().await.map(|answer| answer.expect(200).field("access_token"));
+    server.get_as(&login, ME).await.expect(200);
+    server.whoami(&app, "/mcp").await.expect(200);
+    // The first use that could not be written at the time still counts.
+    server.refresh_login(&stolen).await.refused(401, "invalid_token", "already used");
+    println!("no synchronous standby: refreshes that committed but got 503 were answered again");
+}
+
 #[tokio::test]
 #[ignore = "needs a small file system: tests/faults/run"]
 async fn a_full_disk_refuses_writes_and_nothing_else() {
