@@ -6,7 +6,7 @@ use maud::html;
 
 use super::cookies::Jar;
 use super::layout::{Page, see_other};
-use super::visitor::Visitor;
+use super::visitor::{Passwords, Visitor};
 use super::{HOME, Shown, oidc, setup, widgets};
 use crate::app::App;
 use crate::clock::DAY;
@@ -37,10 +37,10 @@ pub(super) fn ask(visitor: &Visitor, next: &str, refusal: Option<Refusal>) -> Re
     if let Some(hook) = &app.sign_in {
         return see_other(&hook.url(next));
     }
-    if visitor.awaits_setup && app.oidc.is_none() {
+    if visitor.passwords == Passwords::AwaitSetup && app.oidc.is_none() {
         return setup::pending(refusal);
     }
-    let passwords = app.core.config.accounts.passwords && !visitor.awaits_setup;
+    let passwords = visitor.passwords == Passwords::InUse;
     let typed = visitor
         .params
         .all("email")

@@ -19,18 +19,26 @@ use crate::crypto;
 use crate::rules::accounts::{self, LOCAL_USER};
 use crate::rules::grants::Presented;
 use crate::rules::outsiders::{self, Outsider};
-use crate::rules::{Actor, Fault, passwords};
+use crate::rules::{Actor, Core, Fault, passwords};
 use crate::store::GrantKind;
 use crate::web::params::Params;
 use crate::web::{self, Refusal, Request};
+
+/// Whether a password could sign this visitor in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Passwords {
+    InUse,
+    NotInUse,
+    /// Not before the set-up link has made the first account.
+    AwaitSetup,
+}
 
 pub(super) struct Visit {
     pub(super) app: Arc<App>,
     pub(super) browser: String,
     /// Who is signed in.
     pub(super) actor: Option<Actor>,
-    /// Passwords are on, but no account has one yet.
-    pub(super) awaits_setup: bool,
+    pub(super) passwords: Passwords,
     pub(super) address: Option<IpAddr>,
     pub(super) headers: HeaderMap,
     /// This page's path and query, to come back to.
@@ -144,6 +152,16 @@ async fn signed_in(
     Ok(account.map(|account| Actor { account, credential_id, address }))
 }
 
+async fn password_state(core: &Core) -> Result<Passwords, Fault> {
+    if !core.config.accounts.passwords {
+        return Ok(Passwords::NotInUse);
+    }
+    if passwords::any_is_set(core).await? {
+        return Ok(Passwords::InUse);
+    }
+    Ok(if accounts::has_owner(core).await? { Passwords::NotInUse } else { Passwords::AwaitSetup })
+}
+
 async fn admit(app: &Arc<App>, browser: String, request: Request) -> Result<Request, Problem> {
     let (mut parts, body) = request.into_parts();
     let Ok(web::ClientAddress(address)) =
@@ -155,11 +173,11 @@ async fn admit(app: &Arc<App>, browser: String, request: Request) -> Result<Requ
         Params::from_query(&parts.uri)
     };
     let actor = signed_in(app, &parts, address).await?;
-    let asks_for_password = actor.is_none() && app.core.config.accounts.passwords;
+    let passwords = password_state(&app.core).await?;
     let mut visit = Visit {
         app: Arc::clone(app),
         actor,
-        awaits_setup: asks_for_password && !passwords::any_is_set(&app.core).await?,
+        passwords,
         here: app.path(parts.uri.path_and_query().map_or("", |here| here.as_str())),
         headers: parts.headers.clone(),
         browser,

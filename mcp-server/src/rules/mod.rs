@@ -122,10 +122,10 @@ pub(crate) enum Fault {
     #[error("the email or the password is wrong")]
     LoginRejected,
     #[error(
-        "this server has no accounts yet: create the first with the set-up link that it printed \
+        "no account here has a password yet: create one with the set-up link that the server printed \
          when it started, or with `keyward user add`"
     )]
-    NoAccounts,
+    NoPasswordsYet,
     /// A credential that will never work again.
     #[error("{0}")]
     Dead(&'static str),

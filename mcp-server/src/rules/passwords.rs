@@ -152,7 +152,7 @@ pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account,
     let address = address_bucket(core, &attempt);
     address.iter().try_for_each(|bucket| bucket.peek(core))?;
     if !any_is_set(core).await? {
-        return Err(Fault::NoAccounts);
+        return Err(Fault::NoPasswordsYet);
     }
     let account = core.store.account_by_email(&email).await?;
     let user = account.as_ref().map(|account| &account.user);

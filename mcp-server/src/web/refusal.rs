@@ -196,7 +196,7 @@ impl From<Fault> for Refusal {
             Fault::NotFound(_) => (StatusCode::NOT_FOUND, "not_found", None),
             Fault::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden", None),
             Fault::Conflict(_) => (StatusCode::CONFLICT, "conflict", None),
-            Fault::LoginRejected | Fault::NoAccounts => {
+            Fault::LoginRejected | Fault::NoPasswordsYet => {
                 (StatusCode::UNPROCESSABLE_ENTITY, "login_rejected", None)
             }
             Fault::Dead(_) => (StatusCode::UNAUTHORIZED, "invalid_token", None),

@@ -95,7 +95,7 @@ async fn before_the_first_account_no_sign_in_is_offered_that_cannot_work() {
     ] {
         assert!(!page.says("no owner yet").says("set-up link").text.contains("<form"));
     }
-    server.login(ADA, PASSWORD).await.refused(422, "login_rejected", "no accounts yet");
+    server.login(ADA, PASSWORD).await.refused(422, "login_rejected", "has a password yet");
 
     // An embedder's users sign in though nobody owns the server.
     server.keyward.add_user(BOB, PASSWORD).await.unwrap();

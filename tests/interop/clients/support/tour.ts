@@ -48,6 +48,8 @@ export async function tour(scope: Scope, page: Page, look: (name: string) => Pro
 }
 
 async function entrance(page: Page, server: Keyward, stop: Stop): Promise<void> {
+  await page.goto(server.url);
+  await stop("no-owner", "no owner yet");
   await page.goto(await server.setupLink());
   await stop("set-up", "Create the owner");
   await page.getByLabel("Email").fill(OWNER.email);
