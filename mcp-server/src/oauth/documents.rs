@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use http::{HeaderMap, Method, StatusCode, header};
+use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
 use super::error::OAuthError;
@@ -112,23 +113,39 @@ pub(super) fn check_id(settings: &Documents, id: &str) -> Result<(), OAuthError>
             "a client_id URL must have a path, and no dot segment, fragment or user name",
         );
     }
-    let host = url.host_str().unwrap_or_default().trim_end_matches('.');
-    let names = |pattern: &String| {
-        let (exact, lower) = (pattern.trim(), pattern.trim().to_ascii_lowercase());
-        let same_document = Url::parse(exact)
-            .is_ok_and(|listed| listed.host_str() == Some(host) && listed.path() == url.path());
-        same_document
-            || lower == host
-            || lower
-                .strip_prefix('*')
-                .is_some_and(|suffix| suffix.starts_with('.') && host.ends_with(suffix))
-    };
-    if settings.deny.iter().any(names)
-        || !(settings.allow.is_empty() || settings.allow.iter().any(names))
-    {
+
+    let is_denied = settings.deny.iter().any(|entry| denies(entry.trim(), &url));
+    let is_allowed = settings.allow.iter().any(|entry| allows(entry.trim(), id, &url));
+    if is_denied || !(is_allowed || settings.allow.is_empty()) {
         return refuse("the operator does not allow this client");
     }
     Ok(())
+}
+
+/// Client ids are compared as strings: another port or query is another client, and may be another
+/// publisher's. Only the operator's own spelling is normalised.
+fn allows(entry: &str, id: &str, url: &Url) -> bool {
+    entry == id || Url::parse(entry).is_ok_and(|listed| listed.as_str() == id) || is_on(entry, url)
+}
+
+/// A publisher who is denied must not get back in by respelling the URL.
+fn denies(entry: &str, url: &Url) -> bool {
+    let path = |url: &Url| percent_decode_str(url.path()).collect::<Vec<u8>>();
+    let same_document = |listed: Url| host(&listed) == host(url) && path(&listed) == path(url);
+    Url::parse(entry).is_ok_and(same_document) || is_on(entry, url)
+}
+
+/// Whether `url` is on the host `example.com`, or on one under `*.example.com`.
+fn is_on(pattern: &str, url: &Url) -> bool {
+    let pattern = pattern.trim_end_matches('.').to_ascii_lowercase();
+    match pattern.strip_prefix('*') {
+        Some(suffix) if suffix.starts_with('.') => host(url).ends_with(suffix),
+        _ => host(url) == pattern,
+    }
+}
+
+fn host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_end_matches('.')
 }
 
 async fn fetch(app: &App, id: &str, stored: Option<&Client>) -> Result<Client, NoCopy> {

@@ -210,3 +210,32 @@ async fn the_operators_lists_stop_new_sign_ins_and_refreshes() {
     let server = server.restart_with("oauth.documents.enabled = false").await;
     authorize(&server, &id).await.expect(400).says("documents are off");
 }
+
+#[tokio::test]
+async fn a_listed_url_allows_only_itself_and_denies_every_spelling() {
+    let (publisher, neighbour) = (Publisher::start().await, Publisher::start().await);
+    let id = publisher.document("/client.json", "", metadata());
+    let lookalikes = [
+        neighbour.document("/client.json", "", metadata()),
+        publisher.document("/client.json?other", "", metadata()),
+        publisher.document("/%63lient.json", "", metadata()),
+        id.replace("localhost", "localhost."),
+        id.replace("localhost", "LOCALHOST"),
+    ];
+    let pasted = id.replace("localhost", "LocalHost");
+    let dotted = id.replace("localhost", "localhost.");
+    for (lists, status) in [
+        (format!("allow = ['{id}']"), 200),
+        (format!("allow = [' {pasted} ']"), 200),
+        (format!("deny = ['{pasted}']"), 400),
+        (format!("deny = ['{dotted}?x']"), 400),
+        ("deny = ['localhost.']".to_owned(), 400),
+    ] {
+        let server = Server::with(&(publisher.settings() + &lists)).await;
+        authorize(&server, &id).await.expect(status);
+        for lookalike in &lookalikes {
+            authorize(&server, lookalike).await.expect(400).says("does not allow this client");
+        }
+    }
+    assert_eq!(neighbour.connections(), 0);
+}
