@@ -34,6 +34,11 @@ pub(crate) struct JwtIssuer {
     pub(crate) emails_are_verified: bool,
 }
 
+pub(crate) fn is_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+}
+
 impl Oidc {
     pub(super) fn check(&self) -> Result<(), &'static str> {
         if self.allow_emails.is_empty() && self.allow_domains.is_empty() {

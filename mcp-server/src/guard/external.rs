@@ -53,7 +53,7 @@ impl External {
             Keys::Shared(key) => token.verify(key)?,
             Keys::Published(sets, url) => sets.verify(url, &token, core.now()).await?,
         };
-        let (claims, until) = signed.check(&issuer.0, &[audience.trim()], core.now())?;
+        let (claims, until) = signed.check(&[&issuer.0], &[audience.trim()], core.now())?;
         if claims["is_anonymous"] == true {
             return Err(Fault::Dead("the JWT is of an anonymous user"));
         }

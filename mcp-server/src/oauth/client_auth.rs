@@ -187,13 +187,13 @@ async fn check_assertion(app: &App, client: &Registered, assertion: &str) -> Res
     let (core, now) = (&app.core, app.core.now());
     let token = Unverified::new(assertion, PUBLIC_KEY_ALGORITHMS)?;
     let signed = match (&client.metadata.jwks, &client.metadata.jwks_uri) {
-        (Some(set), _) => token.verify_with_set(set)?,
+        (Some(set), _) => token.verify_with_set(set)?.0,
         (None, Some(url)) => app.outbound(client.confirmed).verify(url, &token, now).await?,
         (None, None) => return Err(Fault::Dead("the client has no keys")),
     };
     let ours = ["", "/", TOKEN, REVOKE, INTROSPECT].map(|path| core.sites.gateway.url.join(path));
     let (claims, refused_from) =
-        signed.check(&client.id, &ours.each_ref().map(String::as_str), now)?;
+        signed.check(&[&client.id], &ours.each_ref().map(String::as_str), now)?;
     if claims["sub"] != client.id {
         return Err(Fault::Dead("its sub is not the client_id"));
     }

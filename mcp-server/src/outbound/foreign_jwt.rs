@@ -2,10 +2,12 @@
 
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, DecodingKey, Header};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::clock::{Millis, SECOND};
 use crate::rules::{Fault, tokens};
+use crate::{config, crypto};
 
 /// How far another system's clock may be from ours.
 pub(crate) const SKEW: Millis = 60 * SECOND;
@@ -58,25 +60,59 @@ impl<'a> Unverified<'a> {
     }
 
     /// Tries the keys of a JWK set that fit this token. Keys that we cannot read are passed over.
-    pub(crate) fn verify_with_set(&self, set: &Value) -> Result<Signed, Fault> {
-        let fits = |key: &&Value| {
-            let agrees = |member: &str, ours: Value| {
-                key[member].is_null() || ours.is_null() || key[member] == ours
-            };
-            key["kty"] != "oct"
-                && agrees("kid", json!(self.header.kid))
-                && agrees("alg", json!(self.header.alg))
-                && agrees("use", json!("sig"))
+    pub(crate) fn verify_with_set(&self, set: &Value) -> Result<(Signed, Fingerprint), Fault> {
+        for key in keys(set).filter(|key| self.fits(key)).take(8) {
+            let Ok(jwk) = Jwk::deserialize(key) else { continue };
+            if let Ok(readable) = DecodingKey::from_jwk(&jwk)
+                && let Ok(signed) = self.verify(&readable)
+                && may_sign_for(key, &signed.0["iss"])
+            {
+                return Ok((signed, Fingerprint::of(key)));
+            }
+        }
+        Err(BAD_SIGNATURE)
+    }
+
+    fn fits(&self, key: &Value) -> bool {
+        let agrees = |member: &str, ours: Value| {
+            key[member].is_null() || ours.is_null() || key[member] == ours
         };
-        let keys = set["keys"].as_array().into_iter().flatten().filter(fits).take(8);
-        let mut keys = keys.filter_map(|key| {
-            DecodingKey::from_jwk(&serde_json::from_value::<Jwk>(key.clone()).ok()?).ok()
-        });
-        keys.find_map(|key| self.verify(&key).ok()).ok_or(BAD_SIGNATURE)
+        key["kty"] != "oct"
+            && agrees("kid", json!(self.header.kid))
+            && agrees("alg", json!(self.header.alg))
+            && agrees("use", json!("sig"))
     }
 }
 
 const BAD_SIGNATURE: Fault = Fault::Dead("the JWT is not signed by a key of its issuer");
+
+pub(super) fn keys(set: &Value) -> impl Iterator<Item = &Value> {
+    set["keys"].as_array().into_iter().flatten()
+}
+
+/// Entra's sets mix keys for every tenant with keys for one, such as that of personal accounts,
+/// which name it in their `issuer`. Only the tenant is compared, as v1.0 tokens name another host.
+fn may_sign_for(key: &Value, issuer: &Value) -> bool {
+    let tenant = |issuer: &Value| Some(issuer.as_str()?.split('/').nth(3)?.to_owned());
+    let reserved_for = tenant(&key["issuer"]).filter(|tenant| config::is_uuid(tenant));
+    reserved_for.is_none() || reserved_for == tenant(issuer)
+}
+
+/// Tells public keys apart, whatever they are called.
+#[derive(PartialEq)]
+pub(crate) struct Fingerprint([u8; 32]);
+
+impl Fingerprint {
+    pub(super) fn of(key: &Value) -> Self {
+        let numbers = ["kty", "crv", "x", "y", "n", "e"].map(|member| &key[member]);
+        Self(crypto::sha256(json!(numbers).to_string()))
+    }
+}
+
+/// RFC 7519 §4.1.3: one value, or an array of them.
+pub(crate) fn audiences(claims: &Value) -> &[Value] {
+    claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice)
+}
 
 /// The `email` claim, if its issuer vouches for it. `assumed` stands in for an absent
 /// `email_verified`, which some issuers write as a string.
@@ -92,20 +128,18 @@ fn time(claim: &Value) -> Option<Millis> {
 }
 
 impl Signed {
-    /// The claims, and the moment from which the token is refused.
+    /// The claims, and the moment from which the token is refused. It may have further audiences.
     pub(crate) fn check(
         self,
-        issuer: &str,
-        audiences: &[&str],
+        issuers: &[&str],
+        ours: &[&str],
         now: Millis,
     ) -> Result<(Value, Millis), Fault> {
         let claims = self.0;
-        if claims["iss"] != issuer {
+        if !issuers.iter().any(|issuer| claims["iss"] == *issuer) {
             return Err(Fault::Dead("the JWT has another issuer"));
         }
-        let named =
-            claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice);
-        if !named.iter().any(|named| audiences.iter().any(|ours| named == ours)) {
+        if !audiences(&claims).iter().any(|named| ours.iter().any(|ours| named == ours)) {
             return Err(Fault::Dead("the JWT is for another audience"));
         }
         let refused_from = time(&claims["exp"]).ok_or(Fault::Dead("the JWT has no expiry"))? + SKEW;

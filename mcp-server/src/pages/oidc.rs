@@ -153,7 +153,7 @@ impl OidcProvider {
             PUBLIC_KEY_ALGORITHMS,
         )?;
         let (claims, _) = self.keys.verify(&endpoints.jwks_uri.0, &token, now).await?.check(
-            &endpoints.issuer,
+            &[&endpoints.issuer],
             &[client_id],
             now,
         )?;
