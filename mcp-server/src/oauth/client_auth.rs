@@ -194,6 +194,11 @@ async fn check_assertion(app: &App, client: &Registered, assertion: &str) -> Res
     let ours = ["", "/", TOKEN, REVOKE, INTROSPECT].map(|path| core.sites.gateway.url.join(path));
     let (claims, refused_from) =
         signed.check(&[&client.id], &ours.each_ref().map(String::as_str), now)?;
+    // Any other audience could replay it here, so draft-ietf-oauth-rfc7523bis allows only our issuer.
+    // Our endpoints stay too, since RFC 7523 §3 told clients to name one.
+    if !foreign_jwt::audiences(&claims).iter().all(|named| ours.iter().any(|ours| named == ours)) {
+        return Err(Fault::Dead("it is also for another audience: name only this server's issuer"));
+    }
     if claims["sub"] != client.id {
         return Err(Fault::Dead("its sub is not the client_id"));
     }
