@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::guard::Verifier;
-use crate::outbound::KeySets;
-use crate::pages::{Brand, OidcProvider, SignInHook};
+use crate::outbound::{KeySets, OidcProvider};
+use crate::pages::{Brand, SignInHook};
 use crate::rules::Core;
 use crate::rules::tokens::Tokens;
 

@@ -2,6 +2,7 @@
 
 use jsonwebtoken::Algorithm;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::values::{Email, Secret, TrustedUrl};
 
@@ -19,6 +20,8 @@ pub(crate) struct Oidc {
     pub(crate) allow_domains: Vec<String>,
     #[serde(default)]
     pub(crate) emails_are_verified: bool,
+    #[serde(default)]
+    pub(crate) trusted_audiences: Vec<ClientId>,
 }
 
 /// Another issuer whose JWTs count as user JWTs.
@@ -32,6 +35,32 @@ pub(crate) struct JwtIssuer {
     pub(crate) shared_secret: Option<Secret>,
     #[serde(default)]
     pub(crate) emails_are_verified: bool,
+    #[serde(default)]
+    pub(crate) allow_clients: Vec<ClientId>,
+}
+
+/// What an issuer calls one of its clients.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct ClientId(String);
+
+impl TryFrom<String> for ClientId {
+    type Error = &'static str;
+
+    fn try_from(pasted: String) -> Result<Self, Self::Error> {
+        match pasted.trim() {
+            "" => Err("this entry is empty: write the id as the issuer's tokens have it"),
+            id => Ok(Self(id.to_owned())),
+        }
+    }
+}
+
+impl ClientId {
+    /// Case matters, except in a UUID.
+    pub(crate) fn is(&self, claim: &Value) -> bool {
+        let Some(id) = claim.as_str() else { return false };
+        self.0 == id || (is_uuid(id) && self.0.eq_ignore_ascii_case(id))
+    }
 }
 
 pub(crate) fn is_uuid(text: &str) -> bool {
@@ -40,6 +69,11 @@ pub(crate) fn is_uuid(text: &str) -> bool {
 }
 
 impl Oidc {
+    pub(crate) fn allows_domain(&self, domain: &str) -> bool {
+        let mut listed = self.allow_domains.iter().map(|it| it.trim().trim_start_matches('@'));
+        listed.any(|listed| listed.eq_ignore_ascii_case(domain))
+    }
+
     pub(super) fn check(&self) -> Result<(), &'static str> {
         if self.allow_emails.is_empty() && self.allow_domains.is_empty() {
             return Err(

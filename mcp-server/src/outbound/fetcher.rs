@@ -45,8 +45,12 @@ impl Answer {
                 self.status.as_u16()
             )));
         }
-        let json = text::decode(&self.body).ok().and_then(|text| serde_json::from_str(&text).ok());
+        let json = self.json_at_any_status();
         json.ok_or_else(|| FetchError::Failed("its answer is not JSON".to_owned()))
+    }
+
+    pub(super) fn json_at_any_status(&self) -> Option<Value> {
+        serde_json::from_str(&text::decode(&self.body).ok()?).ok()
     }
 }
 

@@ -114,20 +114,17 @@ pub(crate) fn audiences(claims: &Value) -> &[Value] {
     claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice)
 }
 
-/// The `email` claim, if its issuer vouches for it. `assumed` stands in for an absent
-/// `email_verified`, which some issuers write as a string.
-pub(crate) fn verified_email(claims: &Value, assumed: bool) -> Option<&str> {
-    let flag = &claims["email_verified"];
-    let verified = if flag.is_null() { assumed } else { flag == true || flag == "true" };
-    claims["email"].as_str().filter(|email| verified && !email.is_empty())
-}
-
 fn time(claim: &Value) -> Option<Millis> {
     // The cast saturates, and the clamp leaves room to add to the result.
     claim.as_f64().map(|seconds| ((seconds * 1000.0) as Millis).clamp(0, Millis::MAX / 2))
 }
 
 impl Signed {
+    /// What [`check`](Self::check) looks at, for the log.
+    pub(super) fn summary(&self) -> String {
+        ["iss", "aud", "exp", "nbf"].map(|claim| format!("{claim} {}", self.0[claim])).join(", ")
+    }
+
     /// The claims, and the moment from which the token is refused. It may have further audiences.
     pub(crate) fn check(
         self,

@@ -1,9 +1,13 @@
-//! Requests that the server makes for itself: metadata documents, key sets, OpenID Connect.
+//! Requests that the server makes for itself, and how far it believes the answers: metadata
+//! documents, key sets, OpenID Connect and other issuers' tokens.
 
 mod addresses;
 mod fetcher;
 pub(crate) mod foreign_jwt;
+pub(crate) mod issuer;
 mod key_sets;
+pub(crate) mod openid;
 
 pub(crate) use fetcher::{Answer, FetchError, Fetcher};
-pub(crate) use key_sets::KeySets;
+pub(crate) use key_sets::{KeySet, KeySets, PublishedKey};
+pub(crate) use openid::OidcProvider;

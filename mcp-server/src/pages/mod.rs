@@ -21,7 +21,6 @@ use axum::routing::{get, post};
 pub(crate) use brand::Brand;
 pub(crate) use hook::SignInHook;
 pub use hook::{Identity, SignIn};
-pub(crate) use oidc::OidcProvider;
 pub(crate) use setup::link as setup_link;
 
 use crate::app::{App, Routes};
