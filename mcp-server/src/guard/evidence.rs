@@ -4,6 +4,7 @@ use keyward_sdk::CredentialKind;
 
 use super::principal::{Facts, Organization};
 use crate::clock::Millis;
+use crate::outbound::PublishedKey;
 use crate::rules::agents::Target;
 use crate::rules::tokens::{self, Purpose, Tokens, Verified};
 use crate::rules::{Core, Fault, accounts, first_use, grants, keys};
@@ -23,10 +24,12 @@ pub(super) enum Claim {
         generation: i64,
         rotation: Option<i64>,
     },
-    /// An outside issuer's JWT. We hear of no sign-out there, so it ends at its expiry.
+    /// An outside issuer's JWT. We hear of no sign-out there, so it ends at its expiry, or
+    /// with the key that signed it.
     External {
         user_id: String,
         until: Millis,
+        key: Option<PublishedKey>,
     },
     Local,
 }
@@ -103,7 +106,10 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
             })
         }
         Claim::External { until, .. } if core.now() >= *until => Err(tokens::EXPIRED),
-        Claim::External { user_id, .. } => {
+        Claim::External { user_id, key, .. } => {
+            if let Some(key) = key {
+                key.confirm(core.now()).await?;
+            }
             of_user(core, user_id, Some(CredentialKind::UserJwt)).await
         }
         Claim::Local => of_user(core, accounts::LOCAL_USER, None).await,

@@ -56,9 +56,12 @@ impl External {
     pub(super) async fn verify(&self, core: &Core, token: &str) -> Result<(Claim, Millis), Fault> {
         let (settings, issuer) = (&self.settings, &self.issuer);
         let token = Unverified::new(token, &settings.algorithms)?;
-        let signed = match &self.keys {
-            Keys::Shared(key) => token.verify(key)?,
-            Keys::Published(set) => set.verify(&token, core.now()).await?.0,
+        let (signed, key) = match &self.keys {
+            Keys::Shared(key) => (token.verify(key)?, None),
+            Keys::Published(set) => {
+                let (signed, key) = set.verify(&token, core.now()).await?;
+                (signed, Some(key))
+            }
         };
         let (claims, until) =
             signed.check(&issuer.spellings(), &[settings.audience.trim()], core.now())?;
@@ -74,6 +77,6 @@ impl External {
             shares_subject: true,
         };
         let user_id = outsiders::account(core, &outsider).await?.user.id;
-        Ok((Claim::External { user_id, until }, until))
+        Ok((Claim::External { user_id, until, key }, until))
     }
 }
