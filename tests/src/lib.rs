@@ -9,6 +9,7 @@ mod http;
 mod logs;
 mod oauth;
 mod process;
+pub mod providers;
 mod publisher;
 mod released;
 mod server;

@@ -28,6 +28,7 @@ mod outside_clients;
 mod outside_identity;
 mod password_limits;
 mod platform_profiles;
+mod providers;
 mod proxy;
 mod proxy_boundaries;
 mod proxy_streams;
