@@ -94,6 +94,9 @@ async fn an_assertion_works_once_and_only_when_every_claim_is_right() {
         (with("iss", json!("other")), "another issuer"),
         (with("sub", json!("other")), "its sub"),
         (with("aud", json!("https://other.example/token")), "another audience"),
+        (with("aud", json!(["https://another.test", server.url])), "another audience"),
+        (with("aud", json!([server.url, null])), "another audience"),
+        (with("aud", json!([])), "another audience"),
         (with("exp", json!(now - 60)), "expired"),
         (with("exp", json!(now + 86_400)), "more than an hour"),
         (with("exp", Value::Null), "no expiry"),
@@ -112,6 +115,11 @@ async fn an_assertion_works_once_and_only_when_every_claim_is_right() {
     ] {
         token(&assertion).await.refused(401, "invalid_client", reason);
     }
+    let endpoint = format!("{}/oauth/token", server.url);
+    for ours in [json!(endpoint), json!([server.url]), json!([server.url, endpoint])] {
+        let claims = providers::with(&good, json!({"aud": ours, "jti": ours.to_string()}));
+        token(&signer.sign(&claims)).await.expect(200);
+    }
     token(&with("exp", json!(now - 30))).await.expect(200);
     token(&signer.sign(&good)).await.refused(401, "invalid_client", "already used");
     flow.call("/oauth/token", &[("grant_type", "client_credentials")]).reply().await.refused(
@@ -119,6 +127,26 @@ async fn an_assertion_works_once_and_only_when_every_claim_is_right() {
         "invalid_client",
         "client_assertion",
     );
+}
+
+#[tokio::test]
+async fn a_clients_keys_outlast_an_outage_but_not_their_withdrawal() {
+    let (publisher, signer) = (Publisher::start().await, Signer::es256("k"));
+    let server = Server::with(&publisher.settings()).await;
+    let set = json!({"keys": [signer.jwk()]}).to_string();
+    let url = publisher.publish("/keys", 200, "", &set);
+    let (flow, _) = add_client(&server, &["--agent", "default", "--jwks-uri", &url]).await;
+    for (published, status) in [(200, 200), (404, 401), (200, 200), (500, 200)] {
+        publisher.publish("/keys", published, "", &set);
+        server.clock.advance(600);
+        let (id, exp) = (&flow.client_id, server.clock.seconds() + 60);
+        let claims =
+            json!({"iss": id, "sub": id, "aud": server.url, "exp": exp, "jti": exp.to_string()});
+        let assertion = signer.sign(&claims);
+        let fields =
+            [("grant_type", "client_credentials"), JWT_BEARER, ("client_assertion", &assertion)];
+        flow.call("/oauth/token", &fields).reply().await.expect(status);
+    }
 }
 
 #[tokio::test]

@@ -53,6 +53,7 @@ async fn each_mistake_is_reported_with_its_line_and_its_fix() {
             "allow_emails or allow_domains",
         ),
         (format!("{issuer}algorithms = ['HS256', 'RS256']"), 2, "shared_secret"),
+        (format!("{issuer}allow_clients = [' ']"), 5, "entry is empty"),
         (format!("{issuer}shared_secret = 'hunter2"), 5, ""),
         ("api.headers = 'Bearer hunter2'".into(), 1, "takes a table"),
     ] {
