@@ -63,7 +63,7 @@ pub(super) async fn start(visitor: Visitor) -> Shown {
 
 pub(super) async fn finish(visitor: Visitor) -> Shown {
     let app = &visitor.app;
-    // Some providers drop `state` from an error, which is still the operator's only clue.
+    // An error that comes without our `state` may still be the operator's only clue.
     let unattributed = |refusal: Refusal| match Complaint::in_redirect(&visitor.params) {
         Some(complaint) => {
             refusal.because(format!("an answer to no known sign-in says {complaint}"))

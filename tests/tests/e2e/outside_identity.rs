@@ -353,6 +353,12 @@ async fn userinfo_completes_an_id_token_and_never_overrules_it() {
 
     // A provider that never says is not asked, so its userinfo need not be reachable.
     let sign_in = SignIn::start(json!({}), "emails_are_verified = true").await;
+    sign_in.finish(silent.clone()).await.expect(303);
+
+    // One that could say is asked, and its silence takes nothing away.
+    let lists = json!({"claims_supported": ["email_verified"]});
+    let sign_in = SignIn::start(lists, "emails_are_verified = true").await;
+    sign_in.provider.put("/userinfo", json!({"sub": "1"}));
     sign_in.finish(silent).await.expect(303);
 }
 

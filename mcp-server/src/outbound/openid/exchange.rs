@@ -8,6 +8,7 @@ use serde_json::Value;
 use url::form_urlencoded;
 
 use super::{Complaint, Discovery, OidcProvider, trouble};
+use crate::outbound::issuer;
 use crate::web::Refusal;
 
 /// RFC 6749 §2.3.1 has both halves of a Basic credential form-encoded.
@@ -81,7 +82,9 @@ impl OidcProvider {
                 .because("the OpenID provider's userinfo has another sub than its ID token"));
         }
         // Its verdict is about its own email, so that goes with it. It replaces nothing else.
-        claims["email"] = Value::Null;
+        if issuer::verdict(&info).is_some() || !info["email"].is_null() {
+            claims["email"] = Value::Null;
+        }
         for (name, value) in info.as_object().into_iter().flatten() {
             if claims[name].is_null() {
                 claims[name] = value.clone();
