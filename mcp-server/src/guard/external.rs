@@ -65,7 +65,7 @@ impl External {
         };
         let (claims, until) =
             signed.check(&issuer.spellings(), &[settings.audience.trim()], core.now())?;
-        issuer::check_user_jwt(settings, token.header.typ.as_deref(), &claims)?;
+        issuer::check_user_jwt(issuer, settings, token.header.typ.as_deref(), &claims)?;
 
         // This table names no domains.
         let email = issuer.email(&claims, |_| false);

@@ -30,6 +30,18 @@ test("the first-run link creates the owner, once", async (t) => {
   });
 });
 
+test("a scope that the person unticks is not granted", async (t) => {
+  const config = '[[agents]]\nid = "default"\nmcp = "builtin"\ntool_scopes = { echo = "write", whoami = "read" }';
+  const flow = (await register(t, await Keyward.start(t, { config }))).begin({ scope: "mcp read write" });
+  await inTab(browser, async (page) => {
+    await page.goto(flow.url);
+    await signIn(page);
+    await page.getByRole("checkbox", { name: "Call echo" }).uncheck();
+    await press(page, "Allow");
+  });
+  assert.equal((await flow.redeem()).scope, "mcp read");
+});
+
 for (const javaScriptEnabled of [true, false]) {
   test(`approving gives a code that works, with JavaScript ${javaScriptEnabled ? "on" : "off"}`, async (t) => {
     const flow = (await register(t, server)).begin();

@@ -4,7 +4,8 @@
 //! `v2-protocols-oidc.md`, `v2-oauth2-auth-code-flow.md`, `id-token-claims-reference.md`,
 //! `access-token-claims-reference.md`, `optional-claims-reference.md`, `access-tokens.md`,
 //! `claims-validation.md` and `userinfo.md`. They give the form of a token error but not its status,
-//! which follows RFC 6749 §5.2.
+//! which follows RFC 6749 §5.2. On app-only tokens: `v2-oauth2-client-creds-grant-flow.md` in
+//! github.com/MicrosoftDocs/azure-docs.
 
 use serde_json::{Value, json};
 

@@ -221,22 +221,29 @@ async fn a_supabase_oauth_app_cannot_act_as_its_user_unless_it_is_listed() {
 }
 
 #[tokio::test]
-async fn a_machine_gets_no_account_unless_its_client_is_listed() {
-    let (app, account) = (entra::app_token(), keycloak::service_account_token());
-    for (provider, token) in [
-        (&AUTH0, auth0::machine_token()),
-        (&ENTRA, with(&app, json!({"idtyp": "app", "azpacr": null}))),
-        (&ENTRA, app),
-        (&GOOGLE, google::service_account_token()),
-        (&KEYCLOAK, with(&account, json!({"clientHost": null}))),
-        (&KEYCLOAK, with(&account, json!({"preferred_username": null}))),
-        (&OKTA, with(&okta::machine_token(), json!({"sub": "mapped"}))),
+async fn a_machine_that_nobody_let_in_gets_no_account_unless_its_client_is_listed() {
+    let app = entra::app_token();
+    for (provider, token, was_let_in) in [
+        (&GOOGLE, google::service_account_token(), false),
+        (&ENTRA, with(&app, json!({"idtyp": "app", "azpacr": null})), false),
+        (&ENTRA, with(&app, json!({"roles": []})), false),
+        (&ENTRA, with(&app, json!({"roles": ["Notes.Read"]})), true),
+        (&AUTH0, auth0::machine_token(), true),
+        (&KEYCLOAK, keycloak::service_account_token(), true),
+        (&OKTA, okta::machine_token(), true),
     ] {
         let mock = Mock::start(provider, JwtIssuer).await;
         let no_list = mock.configuration.split("allow_clients").next().unwrap();
         let server = Server::with(no_list).await;
-        me(&mock, &server, &token).await.refused(401, "invalid_token", "machine");
+        let unlisted = me(&mock, &server, &token).await;
+        if was_let_in {
+            unlisted.expect(200);
+        } else {
+            unlisted.refused(401, "invalid_token", "machine");
+        }
 
+        let server = server.restart_with(&format!("{no_list}allow_clients = ['another']")).await;
+        me(&mock, &server, &token).await.refused(401, "invalid_token", "allow_clients");
         let client = token.get("azp").unwrap_or(&token["cid"]);
         let server = server.restart_with(&format!("{no_list}allow_clients = [{client}]")).await;
         me(&mock, &server, &token).await.expect(200);
@@ -266,7 +273,7 @@ async fn a_token_that_was_signed_for_another_purpose_is_no_user_jwt() {
     let shared = with(&untyped, json!({"aud": ["wiki", "keyward"], "nonce": "n"}));
     let logout = json!({"http://schemas.openid.net/event/backchannel-logout": {}});
     for (claims, reason) in [
-        (id_token.clone(), "ID token"),
+        (with(&id_token, json!({"aud": ["wiki", "keyward"]})), "ID token"),
         (shared.clone(), "ID token"),
         (with(&shared, json!({"nonce": null, "at_hash": "h"})), "ID token"),
         (with(&untyped, json!({"events": logout})), "not an access token"),
@@ -277,10 +284,10 @@ async fn a_token_that_was_signed_for_another_purpose_is_no_user_jwt() {
     ] {
         me(&mock, &server, &claims).await.refused(401, "invalid_token", reason);
     }
+    me(&mock, &server, &id_token).await.expect(200);
     me(&mock, &server, &with(&shared, json!({"scope": "notes"}))).await.expect(200);
     me(&mock, &server, &with(&untyped, json!({"events": {"launch": "host"}}))).await.expect(200);
 
     let server = mock.server("allow_clients = ['keyward', 'wiki']").await;
-    me(&mock, &server, &id_token).await.expect(200);
     me(&mock, &server, &shared).await.expect(200);
 }

@@ -4,18 +4,20 @@
 use serde_json::Value;
 use url::Url;
 
+use super::Issuer;
 use crate::config::JwtIssuer;
 use crate::outbound::foreign_jwt;
 use crate::rules::Fault;
 
 /// `kind` is the `typ` in the token's header.
 pub(crate) fn check_user_jwt(
+    issuer: &Issuer,
     settings: &JwtIssuer,
     kind: Option<&str>,
     claims: &Value,
 ) -> Result<(), Fault> {
     let token = Token { kind: kind.unwrap_or_default().to_ascii_lowercase(), claims };
-    let is_supabase = token.is_from_supabase(&settings.issuer.0);
+    let is_supabase = token.is_from_supabase(&issuer.name);
     if claims["is_anonymous"] == true {
         return Err(Fault::Dead("the JWT is of an anonymous user"));
     }
@@ -45,15 +47,8 @@ pub(crate) fn check_user_jwt(
     if client.is_some_and(is_listed) {
         return Ok(());
     }
-    if token.is_a_machines() {
+    if token.is_any_machines(issuer.is_google) {
         return Err(Fault::Dead("the JWT is of a machine whose client is not in allow_clients"));
-    }
-    // Keycloak labels its ID tokens so that APIs can refuse them. At other issuers, such as Google,
-    // they are what an app is meant to send.
-    if token.has("typ", &["ID"]) {
-        return Err(Fault::Dead(
-            "the JWT is an ID token: send the access token, or list its client in allow_clients",
-        ));
     }
     // Supabase names a client only when a person has let an OAuth app in, for far less than this.
     if client.is_some() && (is_supabase || !settings.allow_clients.is_empty()) {
@@ -114,20 +109,17 @@ impl Token<'_> {
         claims.map(|claim| &self.claims[claim]).find(|client| !client.is_null() && *client != "")
     }
 
-    /// Whether a client got it for itself, with no person behind it.
-    fn is_a_machines(&self) -> bool {
-        let claims = self.claims;
-        let client = self.client().and_then(Value::as_str);
-        // RFC 9068 §2.2, and Google's service accounts.
-        let is_its_own_subject = client.is_some_and(|client| claims["sub"] == client);
-        let auth0 = client.is_some_and(|client| claims["sub"] == format!("{client}@clients"));
-        let okta = self.is_oktas_access_token() && !self.names("uid");
-        // Entra's access tokens say how the client authenticated, and only a user's have `scp`.
-        let entra = self.has("idtyp", &["app"])
+    /// Whether it is a machine's that needed nobody's leave to name our audience. One that the
+    /// issuer's administrator has let in is the operator's own.
+    fn is_any_machines(&self, is_google: bool) -> bool {
+        // A Google service account, which anyone can make, chooses the audience of its ID token.
+        // It is its own client.
+        let google = is_google && self.client().is_some_and(|client| self.claims["sub"] == *client);
+        // Entra leaves it to the API to check the client of an app-only token with no role. Its
+        // access tokens say how the client authenticated, and only a user's have `scp`.
+        let is_app_only = self.has("idtyp", &["app"])
             || ((self.names("azpacr") || self.names("appidacr")) && !self.names("scp"));
-        let service_account = client.map(|it| format!("service-account-{it}").to_lowercase());
-        let keycloak = self.names("clientHost")
-            || service_account.is_some_and(|name| claims["preferred_username"] == name);
-        is_its_own_subject || auth0 || okta || entra || keycloak
+        let has_role = self.claims["roles"].as_array().is_some_and(|roles| !roles.is_empty());
+        google || (is_app_only && !has_role)
     }
 }

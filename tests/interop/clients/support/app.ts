@@ -8,6 +8,7 @@ import type { Keyward } from "./server.ts";
 export interface Tokens {
   access_token: string;
   refresh_token: string;
+  scope: string;
 }
 
 export interface Flow {

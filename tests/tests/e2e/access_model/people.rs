@@ -203,7 +203,7 @@ impl World {
     fn link(&mut self, has_account: bool) -> Option<(usize, Name, Name, bool)> {
         let (any, open) = (self.dice.one_in(8), self.open.is_some());
         let fits = |index: &usize| match self.model.things[*index] {
-            thing if !any && !self.works(*index) && !(open && thing.maker == OSS) => false,
+            thing if !(any || self.works(*index) || (open && thing.maker == OSS)) => false,
             thing => matches!(thing.kind, Kind::Link { email, .. }
                 if any || self.model.holder_of(email).is_some() == has_account),
         };
