@@ -36,7 +36,7 @@ impl World {
     }
 
     pub async fn mint(&mut self) -> Option<()> {
-        let (agent, organization) = (self.dice.pick(&AGENTS)?, self.dice.pick(&["acme", "beta"])?);
+        let (agent, organization) = (self.dice.pick(&AGENTS)?, self.organization()?);
         let kinds = [
             Kind::UserKey,
             Kind::UserKey,

@@ -9,6 +9,7 @@ mod model;
 mod operator;
 mod people;
 mod probes;
+mod steps;
 mod world;
 
 use keyward_tests::seeds;

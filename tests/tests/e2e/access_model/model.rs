@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use keyward_tests::{ADA, BOB};
 
 pub const CY: &str = "cy@example.com";
-pub const EMAILS: [&str; 5] = [ADA, BOB, CY, "di@example.com", "ed@example.com"];
-pub const ORGANIZATIONS: [&str; 2] = ["acme", "beta"];
+pub const EMAILS: [&str; 7] =
+    [ADA, BOB, CY, "di@example.com", "ed@example.com", "flo@example.com", "gil@example.com"];
+pub const ORGANIZATIONS: [&str; 3] = ["acme", "beta", "trial"];
 pub const AGENTS: [&str; 4] = ["open", "boss", "team", "cys"];
 /// The caller of a server with `--no-auth`.
 pub const OSS: usize = 0;

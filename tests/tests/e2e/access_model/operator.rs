@@ -2,7 +2,7 @@
 
 use keyward_tests::*;
 
-use super::model::{EMAILS, Event, Kind, ORGANIZATIONS};
+use super::model::{EMAILS, Event, Kind, Name, ORGANIZATIONS};
 use super::world::{Held, World};
 
 impl World {
@@ -45,19 +45,28 @@ impl World {
     }
 
     pub async fn appoint(&mut self) -> Option<()> {
-        let ((person, name, may_get), organization) =
-            (self.named(), self.dice.pick(&ORGANIZATIONS)?);
-        let admin = self.dice.one_in(2);
+        let ((person, name, may_get), organization) = (self.named(), self.organization()?);
+        let admin = self.dice.one_in(3);
+        self.appoint_as(person, &name, organization, admin, may_get).await;
+        Some(())
+    }
+
+    pub async fn appoint_as(
+        &mut self,
+        person: usize,
+        name: &str,
+        organization: Name,
+        admin: bool,
+        may_get: bool,
+    ) {
         let is_member = self.model.members.contains_key(&(organization, person));
         let allowed =
             may_get && (!is_member || self.model.keeps_an_admin(organization, person, admin));
         let role = if admin { "admin" } else { "member" };
-        if self.operate(&["join", &name, "--org", organization, "--role", role], "", allowed).await
-        {
+        if self.operate(&["join", name, "--org", organization, "--role", role], "", allowed).await {
             let founds = !self.model.exists(organization);
             self.model.set_role(organization, person, admin || founds);
         }
-        Some(())
     }
 
     pub async fn disable_or_enable(&mut self) -> Option<()> {

@@ -38,7 +38,7 @@ fn role(admin: bool) -> &'static str {
 impl World {
     /// A session of someone, mostly of someone who `should` be able to do the step.
     pub async fn asker(&mut self, should: impl Fn(&Self, usize) -> bool) -> Option<Asker> {
-        if let Some(open) = self.open.as_ref().filter(|_| !self.dice.one_in(4)) {
+        if let Some(open) = self.open.as_ref().filter(|_| !self.dice.one_in(8)) {
             let caller = if self.dice.one_in(2) {
                 Caller::browser(open, "").await
             } else {
@@ -154,7 +154,9 @@ impl World {
     }
 
     pub async fn create_organization(&mut self) -> Option<()> {
-        let slug = self.dice.pick(&ORGANIZATIONS).filter(|slug| !self.model.exists(slug))?;
+        let mut free = ORGANIZATIONS.to_vec();
+        free.retain(|slug| !self.model.exists(slug));
+        let slug = self.dice.pick(&free)?;
         let asker = self.asker(|_, _| true).await?;
         let may_name = slug != "acme" || [OSS, self.model.owner].contains(&asker.person);
         let ask = Ask {
@@ -168,8 +170,17 @@ impl World {
         Some(())
     }
 
+    /// Mostly one that the last step's person is in, or under `--no-auth` one of the local user's.
+    pub fn organization(&mut self) -> Option<Name> {
+        let person = if self.open.is_some() { OSS } else { self.focus };
+        let mut theirs = ORGANIZATIONS.to_vec();
+        theirs.retain(|slug| self.model.members.contains_key(&(*slug, person)));
+        let own = self.dice.pick(&theirs).filter(|_| !self.dice.one_in(5));
+        own.or_else(|| self.dice.pick(&ORGANIZATIONS))
+    }
+
     pub async fn admin(&mut self) -> Option<(Name, Asker, bool)> {
-        let organization = self.dice.pick(&ORGANIZATIONS).filter(|slug| self.model.exists(slug))?;
+        let organization = self.organization().filter(|slug| self.model.exists(slug))?;
         let asker = self.asker(|world, person| world.model.is_admin(person, organization)).await?;
         let is_admin = asker.signed_in && self.model.is_admin(asker.person, organization);
         Some((organization, asker, is_admin))

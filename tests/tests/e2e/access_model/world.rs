@@ -1,12 +1,14 @@
 //! The servers under test, all that they have issued, and the choice of the next step.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 
 use keyward_tests::*;
 use serde_json::Value;
 
 use super::callers::{Application, Caller};
-use super::model::{Kind, Model, OSS, Person};
+use super::model::{Kind, Model, ORGANIZATIONS, OSS, Person};
+use super::steps::{SINGLY, STORIES, Step};
 
 pub const ISSUER: &str = "https://issuer.example";
 pub const ISSUER_SECRET: &str = "a shared secret of at least 32 characters";
@@ -36,6 +38,7 @@ pub struct World {
     pub trace: Vec<String>,
     pub tries: Cell<usize>,
     pub wrong_passwords: Cell<usize>,
+    plan: VecDeque<Step>,
     seed: u64,
 }
 
@@ -81,6 +84,7 @@ impl World {
             trace: Vec::new(),
             tries: Cell::default(),
             wrong_passwords: Cell::default(),
+            plan: VecDeque::new(),
             seed,
         };
         world.model.people.push(Person { id: "oss".into(), ..Person::default() });
@@ -88,33 +92,37 @@ impl World {
             let person = world.welcome(Some(email), true).await;
             world.hold(Kind::Password, person, Held { secret: PASSWORD.into(), ..Held::default() });
             world.sign_in_as(person).await;
+            // Most faults need an admin who does not own the server.
+            if seed % 4 != 3 {
+                world.appoint_as(person, email, ORGANIZATIONS[seed as usize % 2], true, true).await;
+            }
         }
         world
     }
 
     pub async fn step(&mut self) {
         let worked: Vec<bool> = (0..self.held.len()).map(|index| self.works(index)).collect();
-        let taken = match self.dice.below(100) {
-            0..5 => self.create_organization().await,
-            5..20 => self.invite().await,
-            20..30 => self.join_as_newcomer().await,
-            30..34 => self.accept().await,
-            34..38 => self.set_role().await,
-            38..43 => self.remove().await,
-            43..54 => self.mint().await,
-            54..60 => self.consent().await,
-            60..62 => self.redeem().await,
-            62..66 => self.revoke().await,
-            66..68 => self.change_password().await,
-            68..72 => self.sign_in().await,
-            72..75 => self.link_identity().await,
-            75..82 => self.appoint().await,
-            82..86 => self.disable_or_enable().await,
-            86..90 => self.reset_password().await,
-            90..94 => self.set_email().await,
-            94..96 => self.make_owner().await,
-            96..97 => self.add_user().await,
-            _ => self.switch_authentication().await,
+        let taken = match self.next_step() {
+            Step::CreateOrganization => self.create_organization().await,
+            Step::Invite => self.invite().await,
+            Step::Join => self.join_as_newcomer().await,
+            Step::Accept => self.accept().await,
+            Step::SetRole => self.set_role().await,
+            Step::Remove => self.remove().await,
+            Step::Mint => self.mint().await,
+            Step::Consent => self.consent().await,
+            Step::Redeem => self.redeem().await,
+            Step::Revoke => self.revoke().await,
+            Step::ChangePassword => self.change_password().await,
+            Step::SignIn => self.sign_in().await,
+            Step::LinkIdentity => self.link_identity().await,
+            Step::Appoint => self.appoint().await,
+            Step::DisableOrEnable => self.disable_or_enable().await,
+            Step::ResetPassword => self.reset_password().await,
+            Step::SetEmail => self.set_email().await,
+            Step::MakeOwner => self.make_owner().await,
+            Step::AddUser => self.add_user().await,
+            Step::SwitchAuthentication => self.switch_authentication().await,
         };
         if taken.is_none() {
             return;
@@ -122,9 +130,19 @@ impl World {
         self.try_to_outrun_the_cache(&worked).await;
         self.server.clock.advance(1);
         self.try_everything().await;
-        if self.open.is_some() && self.dice.one_in(6) {
-            self.switch_authentication().await;
+    }
+
+    fn next_step(&mut self) -> Step {
+        if self.plan.is_empty() {
+            self.plan = if self.dice.one_in(4) {
+                self.dice.pick(&STORIES).unwrap().iter().copied().collect()
+            } else {
+                self.dice.pick(&SINGLY).into_iter().collect()
+            };
+            let switches_back = self.open.is_some() && self.dice.one_in(2);
+            self.plan.extend(switches_back.then_some(Step::SwitchAuthentication));
         }
+        self.plan.pop_front().unwrap()
     }
 
     async fn switch_authentication(&mut self) -> Option<()> {
@@ -164,7 +182,7 @@ impl World {
 
     /// Someone who has an account.
     pub fn person(&mut self) -> usize {
-        if self.focus == OSS || self.dice.one_in(2) {
+        if self.focus == OSS || self.dice.one_in(3) {
             self.focus = 1 + self.dice.below(self.model.people.len() - 1);
         }
         self.focus
