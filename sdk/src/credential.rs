@@ -6,6 +6,7 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
 use crate::CredentialKind;
@@ -61,7 +62,8 @@ macro_rules! credential {
         $(#[$doc])*
         ///
         /// Parsing forgives what pasting adds: spaces, line ends, quotes and a leading `Bearer `.
-        /// `Debug` is redacted, there is no `Display`, and the text is wiped on drop.
+        /// It deserializes from a string in the same way. `Debug` is redacted, there is no
+        /// `Display` or `Serialize`, and the text is wiped on drop.
         #[derive(Clone)]
         pub struct $name(SecretString);
 
@@ -92,6 +94,13 @@ macro_rules! credential {
 
             fn from_str(pasted: &str) -> Result<Self, Self::Err> {
                 parse(pasted, CredentialKind::$name, check_form).map(Self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                let pasted = SecretString::from(String::deserialize(input)?);
+                pasted.expose_secret().parse().map_err(serde::de::Error::custom)
             }
         }
 
@@ -249,6 +258,12 @@ pub(crate) fn key_form(text: &str) -> Option<(CredentialKind, KeyForm)> {
     .into_iter()
     .filter_map(|(platform, kind)| Some((kind, platform.key_form(kind)?)))
     .find(|(_, form)| text.starts_with(form.prefix))
+}
+
+/// Whether `word` has the form of a JWT, or of more of a key than lists show.
+#[cfg(feature = "client")]
+pub(crate) fn is_credential(word: &str) -> bool {
+    is_jwt(word) || key_form(word).is_some_and(|(_, form)| word.len() > form.shown)
 }
 
 fn is_jwt(text: &str) -> bool {

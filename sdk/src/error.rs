@@ -2,7 +2,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde_json::Value;
+
 use crate::InvalidCredential;
+use crate::redact::{printable, redacted, redacted_json, without_credentials};
 
 /// The result of an SDK call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -16,7 +19,8 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub enum ErrorKind {
     /// There is no login, or it is over. Sign in again.
     LoginRequired,
-    /// The password was wrong or consent was refused. Any earlier login is kept.
+    /// The sign-in was refused, as for a wrong password or withheld consent. Any earlier login is
+    /// kept.
     LoginRejected,
     /// The server does not accept the credential. Get a new one.
     Unauthorized,
@@ -47,8 +51,10 @@ pub enum ErrorKind {
     Protocol,
     /// The server answered a JSON-RPC call with an error, whose number is [`Error::code`].
     Rpc,
-    /// One of the application's callbacks failed. Its error is the source.
+    /// One of the application's callbacks failed. Its error is in the message, and is the source.
     Callback,
+    /// The account has used up what its plan allows (402). Waiting a moment does not help.
+    QuotaExceeded,
 }
 
 /// The one error of the SDK. Its text never holds a credential or a control character.
@@ -64,7 +70,19 @@ struct Details {
     retry_after: Option<Duration>,
     /// Whether the body was a platform's error, rather than a page from something in between.
     from_platform: bool,
+    details: Option<Unprinted>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
+
+/// A platform may echo the application's own data, which only the application can recognize. So
+/// this is given to those who ask, and is kept out of logs.
+#[derive(Clone)]
+struct Unprinted(Value);
+
+impl fmt::Debug for Unprinted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("{..}")
+    }
 }
 
 impl Error {
@@ -92,6 +110,16 @@ impl Error {
         self.0.retry_after
     }
 
+    /// The JSON that the platform answered with, such as BeeOS's `error.request_id` or GridOS's
+    /// `detail.usage`.
+    ///
+    /// The request's credentials, anything in the form of a key or a JWT, and fields named like a
+    /// secret are replaced by `[redacted]`. Neither `Display` nor `Debug` shows it.
+    #[must_use]
+    pub fn details(&self) -> Option<&Value> {
+        self.0.details.as_ref().map(|details| &details.0)
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl AsRef<str>) -> Self {
         Self(Box::new(Details {
             kind,
@@ -100,13 +128,22 @@ impl Error {
             code: None,
             retry_after: None,
             from_platform: false,
+            details: None,
             source: None,
         }))
     }
 
-    /// Wraps the failure of an application's callback.
-    pub(crate) fn callback(message: impl AsRef<str>, cause: BoxError) -> Self {
-        Self::new(ErrorKind::Callback, message).caused_by(cause)
+    /// Wraps the failure of an application's callback, which may quote a credential, such as one
+    /// that it was `given`.
+    pub(crate) fn callback(message: &str, cause: BoxError, given: &[&str]) -> Self {
+        let mut message = message.to_owned();
+        for cause in causes(&*cause).map(ToString::to_string) {
+            if !message.ends_with(&cause) {
+                message = format!("{message}: {cause}");
+            }
+        }
+        let error = Self::new(ErrorKind::Callback, redacted(&message, given)).caused_by(cause);
+        error.without_source_that(|text| without_credentials(&redacted(text, given)) != text)
     }
 
     /// Wraps a JSON error, without the strings that it quotes: any of them may be a secret.
@@ -146,22 +183,41 @@ impl Error {
         self.0.from_platform
     }
 
+    /// Keeps the JSON that a platform answered with, less `secrets`.
+    pub(crate) fn with_details(mut self, body: &Value, secrets: &[&str]) -> Self {
+        self.0.details = (!body.is_null()).then(|| Unprinted(redacted_json(body, secrets)));
+        self
+    }
+
     /// Whether the platform itself said no, in a way that waiting will not change.
     pub(crate) fn is_refusal(&self) -> bool {
-        self.is_verdict() && matches!(self.status(), Some(400..=407 | 409..=428 | 430..=499))
+        self.is_verdict()
+            && matches!(self.status(), Some(400..500))
+            && !matches!(self.kind(), ErrorKind::TryLater | ErrorKind::RateLimited)
     }
 
     /// Leaves out `secret`, where someone else's text may have quoted it.
     #[cfg(feature = "mcp")]
     pub(crate) fn hiding(mut self, secret: &str) -> Self {
         self.0.message = redacted(&self.0.message, &[secret]);
-        let quotes = |cause: &(dyn std::error::Error + 'static)| {
-            std::iter::successors(Some(cause), |cause| cause.source())
-                .any(|cause| format!("{cause} {cause:?}").contains(secret))
-        };
-        self.0.source.take_if(|source| quotes(&**source));
+        if let Some(Unprinted(details)) = &mut self.0.details {
+            *details = redacted_json(details, &[secret]);
+        }
+        self.without_source_that(|text| text.contains(secret))
+    }
+
+    fn without_source_that(mut self, leaks: impl Fn(&str) -> bool) -> Self {
+        self.0
+            .source
+            .take_if(|source| causes(&**source).any(|cause| leaks(&format!("{cause} {cause:?}"))));
         self
     }
+}
+
+fn causes<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |error| error.source())
 }
 
 impl fmt::Display for Error {
@@ -186,19 +242,6 @@ impl From<InvalidCredential> for Error {
     fn from(invalid: InvalidCredential) -> Self {
         Self::new(ErrorKind::WrongCredential, invalid.to_string())
     }
-}
-
-pub(crate) fn redacted(text: &str, secrets: &[&str]) -> String {
-    let secrets = secrets.iter().filter(|secret| !secret.is_empty());
-    secrets.fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
-}
-
-/// Servers write part of a message, and it ends up in terminals and logs.
-fn printable(text: &str) -> String {
-    const MAX_CHARS: usize = 1000;
-    let steers =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().take(MAX_CHARS).map(|c| if steers(c) { ' ' } else { c }).collect()
 }
 
 /// A JSON error's message, with everything between its first and last double quote left out.

@@ -52,7 +52,7 @@ fn credentials(text: &str) {
 fn answers(json: Value) {
     const SECRET: &str = "hunter2";
     let error = envelope::refusal(StatusCode::BAD_REQUEST, None, &json, &[SECRET]);
-    assert!(!format!("{error} {error:?}").contains(SECRET));
+    assert!(!format!("{error} {error:?} {:?}", error.details()).contains(SECRET));
     drop(envelope::typed::<KeyInfo>(json.clone()));
     let issued = envelope::typed::<crate::session::Issued>(json.clone());
     let issued = issued.map(|issued| issued.received(SystemTime::UNIX_EPOCH));

@@ -24,6 +24,8 @@ pub mod mcp;
 #[cfg(feature = "client")]
 mod profile;
 #[cfg(feature = "client")]
+mod redact;
+#[cfg(feature = "client")]
 mod session;
 #[cfg(feature = "client")]
 pub mod store;

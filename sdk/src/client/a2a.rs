@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use sse_stream::SseStream;
 
-use crate::error::redacted;
+use crate::redact::redacted;
 use crate::transport::{Auth, Endpoint, Sent, envelope};
 use crate::{Error, ErrorKind, RequestBuilder, Response, Result};
 

@@ -32,7 +32,14 @@ pub struct ClientBuilder {
     store: Arc<dyn Store>,
     on_login_required: Option<LoginCallback>,
     settings: Settings,
-    bad_variable: Option<Error>,
+    /// The API's key, if the last call to name one was `env`.
+    variable_key: Option<Result<ApiKey>>,
+}
+
+#[derive(Debug)]
+enum ApiKey {
+    User(UserKey),
+    Organization(OrganizationKey),
 }
 
 impl ClientBuilder {
@@ -48,18 +55,18 @@ impl ClientBuilder {
             store: Arc::new(MemoryStore::new()),
             on_login_required: None,
             settings: Settings::default(),
-            bad_variable: None,
+            variable_key: None,
         }
     }
 
     /// Calls the API with a user key.
     pub fn user_key(self, key: UserKey) -> Self {
-        Self { user_key: Some(key), ..self }
+        Self { user_key: Some(key), variable_key: None, ..self }
     }
 
     /// Calls the API with an organization key.
     pub fn organization_key(self, key: OrganizationKey) -> Self {
-        Self { organization_key: Some(key), ..self }
+        Self { organization_key: Some(key), variable_key: None, ..self }
     }
 
     /// Calls `agent`, and no other, with this key. Give one for each agent.
@@ -148,7 +155,8 @@ impl ClientBuilder {
     /// | Keyward, custom | `KEYWARD_API_KEY` | `KEYWARD_URL` | every surface |
     /// | Keyward, custom | | `KEYWARD_API_URL` | the API |
     ///
-    /// A surface that was placed with [`Profile::surface_url`] stays there.
+    /// Of a variable's key and one given in code, the later call wins. A surface that was placed
+    /// with [`Profile::surface_url`] stays there.
     pub fn env(self) -> Self {
         self.env_from(|name| Some(std::env::var_os(name)?.to_string_lossy().into_owned()))
     }
@@ -169,16 +177,14 @@ impl ClientBuilder {
         if let Some(key) = value(key_name) {
             let parsed = match (key_form(unwrap_pasted(&key)), dialect) {
                 (Some((CredentialKind::OrganizationKey, _)), _)
-                | (_, Dialect::Platform(Platform::B3Os)) => {
-                    key.parse().map(|key| self.organization_key = Some(key))
-                }
+                | (_, Dialect::Platform(Platform::B3Os)) => key.parse().map(ApiKey::Organization),
                 // An operator can choose the prefix. Either kind of key is sent to the API alike.
                 (None, Dialect::Keyward | Dialect::Custom) => {
-                    UserKey::custom(&key).map(|key| self.user_key = Some(key))
+                    UserKey::custom(&key).map(ApiKey::User)
                 }
-                _ => key.parse().map(|key| self.user_key = Some(key)),
+                _ => key.parse().map(ApiKey::User),
             };
-            self.bad_variable = parsed.err().map(|error| Error::from(error).context(key_name));
+            self.variable_key = Some(parsed.map_err(|error| Error::from(error).context(key_name)));
         }
         self
     }
@@ -188,6 +194,13 @@ impl ClientBuilder {
     /// # Errors
     /// [`ErrorKind::Config`] or [`ErrorKind::WrongCredential`], naming the setting.
     pub fn build(mut self) -> Result<Client> {
+        match self.variable_key.take().transpose()? {
+            Some(ApiKey::User(key)) => (self.user_key, self.organization_key) = (Some(key), None),
+            Some(ApiKey::Organization(key)) => {
+                (self.user_key, self.organization_key) = (None, Some(key));
+            }
+            None => {}
+        }
         self.check()?;
         let api_key = match (&self.user_key, &self.organization_key) {
             (Some(key), _) => Some(self.key_auth(key)?),
@@ -236,10 +249,7 @@ impl ClientBuilder {
         })))
     }
 
-    fn check(&mut self) -> Result<()> {
-        if let Some(error) = self.bad_variable.take() {
-            return Err(error);
-        }
+    fn check(&self) -> Result<()> {
         let signs_in = self.on_login_required.is_some();
         if self.user_key.is_some() && self.organization_key.is_some() {
             return Err(config("the API takes a user key or an organization key, not both"));

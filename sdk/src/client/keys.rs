@@ -87,9 +87,10 @@ impl<K: Key> KeysHandle<K> {
         self.check_id(old_id)?;
         let MintedKey { key, info } = self.create(new).await?;
         let both = format!("the old key {old_id} and the new key {} are both live", info.id);
-        switch(key)
-            .await
-            .map_err(|cause| Error::callback(format!("the switch failed; {both}"), cause))?;
+        if let Err(cause) = switch(key.clone()).await {
+            let message = format!("{both}, since the switch failed");
+            return Err(Error::callback(&message, cause, &[key.expose()]));
+        }
         let context = format!("switched to the new key {}, but {old_id} was not revoked", info.id);
         self.revoke(old_id).await.map_err(|error| error.context(context))?;
         Ok(info)

@@ -23,6 +23,15 @@ const SUPABASE_FINAL: [&str; 5] = [
     "invalid_grant",
 ];
 
+/// The Supabase codes that refuse a sign-in which was well formed.
+const SUPABASE_REJECTED: [&str; 5] = [
+    "invalid_credentials",
+    "email_not_confirmed",
+    "user_banned",
+    "captcha_failed",
+    "invalid_grant",
+];
+
 /// A way to sign in.
 #[derive(Debug, Clone)]
 pub struct Login(Proof);
@@ -127,8 +136,8 @@ impl LoginIssuer {
         let request = request.json(&json!({ "email": email, "password": password })).idempotent();
         let answer = request.carrying(password).send().await.map_err(|error| {
             match (error.status(), error.code()) {
-                (Some(422), _)
-                | (_, Some("invalid_credentials" | "invalid_grant" | "email_not_confirmed")) => {
+                (Some(422), _) => error.with_kind(ErrorKind::LoginRejected),
+                (_, Some(code)) if SUPABASE_REJECTED.contains(&code) => {
                     error.with_kind(ErrorKind::LoginRejected)
                 }
                 _ => error,
@@ -204,7 +213,7 @@ impl Issuer for LoginIssuer {
             }
             None => return Err(self.endpoint.dialect.lacks("a route that refreshes logins")),
         };
-        let request = request.json(&json!({ "refresh_token": refresh_token })).until_whole();
+        let request = request.json(&json!({ "refresh_token": refresh_token })).refreshing();
         let timeout = REFRESH_TIMEOUT.min(self.endpoint.settings.timeout);
         match request.carrying(refresh_token).timeout(timeout).send().await {
             Ok(answer) => answer.data().await,
@@ -220,7 +229,7 @@ impl Issuer for LoginIssuer {
         let callback = self.callback.as_ref().ok_or_else(|| login_required(&self.hint))?;
         let login = (callback.0)()
             .await
-            .map_err(|cause| Error::callback("the login callback failed", cause))?;
+            .map_err(|cause| Error::callback("the login callback failed", cause, &[]))?;
         self.redeem(login).await
     }
 

@@ -122,7 +122,7 @@ impl fmt::Debug for Browser {
 impl Visit {
     /// Shows `page`, and returns the address that the browser was sent back to with our `state`.
     pub async fn run(self, page: &str, state: &str) -> Result<Url> {
-        let failed = |cause| Error::callback("cannot show the consent page", cause);
+        let failed = |cause| Error::callback("cannot show the consent page", cause, &[]);
         let trip = async {
             match self.route {
                 Route::Paste(ask) => pasted(&ask(page.to_owned()).await.map_err(failed)?, state),

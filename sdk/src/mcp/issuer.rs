@@ -43,12 +43,10 @@ impl OAuthIssuer {
         }
         let endpoint = Arc::new(self.settings.endpoint(url, Dialect::Custom)?);
         let mut request = RequestBuilder::new(&endpoint, Method::POST, "")
-            .header("content-type", "application/x-www-form-urlencoded")
             .header("accept", "application/json")
             .timeout(REFRESH_TIMEOUT.min(self.settings.timeout))
             .idempotent();
-        let mut form = form_urlencoded::Serializer::new(String::new());
-        form.extend_pairs(fields);
+        let mut form = fields.to_vec();
         let secret =
             grant.client_secret.as_ref().or(self.client.secret()).map(|secret| secret.expose());
         match secret {
@@ -56,11 +54,11 @@ impl OAuthIssuer {
                 request = request.authorization(basic(&grant.client_id, secret)?);
             }
             _ => {
-                form.append_pair("client_id", &grant.client_id);
-                form.extend_pairs(secret.map(|secret| ("client_secret", secret)));
+                form.push(("client_id", &grant.client_id));
+                form.extend(secret.map(|secret| ("client_secret", secret)));
             }
         }
-        Ok(request.carrying(secret.unwrap_or_default()).body(form.finish()))
+        Ok(request.carrying(secret.unwrap_or_default()).form(&form))
     }
 }
 
@@ -77,7 +75,7 @@ impl Issuer for OAuthIssuer {
             ("resource", grant.resource.expose()),
         ];
         let request = self.post(&grant.token_endpoint, grant, &fields)?.carrying(refresh_token);
-        let error = match request.until_whole().send().await {
+        let error = match request.refreshing().send().await {
             Ok(answer) => return answer.json().await,
             Err(error) => error,
         };

@@ -13,7 +13,7 @@ use rmcp::transport::streamable_http_client::{
 use sse_stream::Sse;
 
 use super::challenge::Challenge;
-use crate::error::redacted;
+use crate::redact::redacted;
 use crate::session::Bearer;
 use crate::transport::retry::{Backoff, parse_retry_after};
 use crate::transport::{Auth, Endpoint, bearer_secret, envelope};

@@ -6,33 +6,90 @@ use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::error::redacted;
 use crate::platform::Platform;
 use crate::profile::Dialect;
+use crate::redact::redacted;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) fn typed<T: DeserializeOwned>(value: Value) -> Result<T> {
     serde_json::from_value(value).map_err(|cause| Error::unreadable(&cause))
 }
 
+/// The payload of a successful answer, as a `T`.
+pub(super) fn data<T: DeserializeOwned>(
+    body: Value,
+    dialect: Dialect,
+    secrets: &[&str],
+) -> Result<T> {
+    let is_bare = is_bare(&body, dialect);
+    let payload = open(body, dialect, secrets)?;
+    // `()` asks only whether it worked, however the platform words that.
+    let wants_nothing = size_of::<T>() == 0;
+    if (is_bare || wants_nothing)
+        && let Ok(nothing) = typed(Value::Null)
+    {
+        return Ok(nothing);
+    }
+    typed(payload)
+}
+
 /// Takes the payload out of `{"success", "data"}`, `{"code", "message", "data"}` or `{"data"}`.
 pub(super) fn open(mut body: Value, dialect: Dialect, secrets: &[&str]) -> Result<Value> {
-    let (marked, failed) = match dialect {
-        Dialect::Platform(Platform::GridOs) => return Ok(body),
-        Dialect::Platform(Platform::B3Os) => {
-            (body["code"].is_number(), body["code"].as_i64().is_some_and(|code| code != 0))
-        }
-        _ => (body["success"].is_boolean() || body["code"] == 0, body["success"] == false),
-    };
-    if failed {
-        return Err(refusal(StatusCode::OK, None, &body, secrets));
+    if dialect == Dialect::Platform(Platform::BeeOs)
+        && body["jsonrpc"] == "2.0"
+        && let Some(error) = rpc_error(&body, secrets)
+    {
+        return Err(error);
     }
-    let only_paging = |name: &String| matches!(&**name, "data" | "total" | "limit" | "offset");
-    let wrapped = marked || body.as_object().is_some_and(|fields| fields.keys().all(only_paging));
+    let is_wrapped = match verdict(&body, dialect) {
+        Some(false) => return Err(refusal(StatusCode::OK, None, &body, secrets)),
+        Some(true) => true,
+        None if dialect == Dialect::Platform(Platform::GridOs) => false,
+        None => has_only(&body, &["data", "total", "limit", "offset"]),
+    };
     Ok(match body.get_mut("data") {
-        Some(data) if wrapped => data.take(),
+        Some(data) if is_wrapped => data.take(),
         _ => body,
     })
+}
+
+/// Whether the envelope says that the request worked. `None` if the body is no envelope.
+fn verdict(body: &Value, dialect: Dialect) -> Option<bool> {
+    match (dialect, body["code"].as_i64()) {
+        (Dialect::Platform(Platform::GridOs), _) => {
+            (body["status"] == "Error" && body["message"].is_string()).then_some(false)
+        }
+        // Most of its schemas say 200, and the rest and its own client say 0.
+        (Dialect::Platform(Platform::B3Os), Some(code)) => Some(matches!(code, 0 | 200..300)),
+        (_, code) => body["success"].as_bool().or((code == Some(0)).then_some(true)),
+    }
+}
+
+/// Whether `body` is an envelope with nothing in it.
+pub(super) fn is_bare(body: &Value, dialect: Dialect) -> bool {
+    verdict(body, dialect) == Some(true)
+        && has_only(body, &["success", "code", "message", "requestId"])
+}
+
+fn has_only(body: &Value, names: &[&str]) -> bool {
+    body.as_object().is_some_and(|fields| fields.keys().all(|name| names.contains(&&**name)))
+}
+
+/// The error in a JSON-RPC answer, if it has one.
+pub(crate) fn rpc_error(answer: &Value, secrets: &[&str]) -> Option<Error> {
+    answer.get("error").filter(|error| !error.is_null())?;
+    Some(reported(ErrorKind::Rpc, answer, "the agent answered with an error", secrets))
+}
+
+/// An error in the words of `body`, or else in those of `otherwise`.
+pub(crate) fn reported(kind: ErrorKind, body: &Value, otherwise: &str, secrets: &[&str]) -> Error {
+    let (code, message) = (code(body), message(body));
+    let error = Error::new(kind, redacted(message.as_deref().unwrap_or(otherwise), secrets))
+        .with_details(body, secrets);
+    if code.is_none() && message.is_none() {
+        return error;
+    }
+    error.with_verdict(code.map(|code| redacted(&code, secrets)).as_deref())
 }
 
 /// The error for an answer that is not a success, in any platform's envelope or in none.
@@ -42,20 +99,16 @@ pub(crate) fn refusal(
     body: &Value,
     secrets: &[&str],
 ) -> Error {
-    let redact = |text: String| redacted(&text, secrets);
-    let (code, message) = (code(body), message(body));
-    let kind = kind(status, code.as_deref());
-    let is_verdict = code.is_some() || message.is_some();
-    let reason = || status.canonical_reason().unwrap_or("the request failed").to_lowercase();
-    let error = Error::new(kind, message.map_or_else(reason, redact))
-        .with_status(status.as_u16(), retry_after);
-    if is_verdict { error.with_verdict(code.map(redact).as_deref()) } else { error }
+    let reason = status.canonical_reason().unwrap_or("the request failed").to_lowercase();
+    reported(kind(status, code(body).as_deref()), body, &reason, secrets)
+        .with_status(status.as_u16(), retry_after)
 }
 
 fn kind(status: StatusCode, code: Option<&str>) -> ErrorKind {
     match (status.as_u16(), code) {
         (_, Some("login_rejected")) => ErrorKind::LoginRejected,
         (401, _) => ErrorKind::Unauthorized,
+        (402, _) => ErrorKind::QuotaExceeded,
         (403, _) => ErrorKind::Forbidden,
         (404 | 410, _) => ErrorKind::NotFound,
         (409, _) => ErrorKind::Conflict,

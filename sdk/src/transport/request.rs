@@ -27,8 +27,8 @@ pub(super) struct Request {
     pub timeout: Option<Duration>,
     pub idempotent: bool,
     pub anonymous: bool,
-    /// Whether an attempt counts only once its JSON body has arrived whole.
-    pub whole: bool,
+    /// See [`RequestBuilder::refreshing`].
+    pub refreshes: bool,
     /// What the body holds that a server must not be able to echo into an error.
     pub secrets: Vec<SecretString>,
 }
@@ -44,6 +44,20 @@ fn invalid(message: impl AsRef<str>) -> Error {
     Error::new(ErrorKind::InvalidRequest, message)
 }
 
+fn url_encoded(fields: &(impl Serialize + ?Sized), what: &str) -> Result<String> {
+    serde_urlencoded::to_string(fields).map_err(|cause| {
+        invalid(format!("a {what} takes named values, none of them a list or a struct"))
+            .caused_by(cause)
+    })
+}
+
+impl Request {
+    fn set_body(&mut self, bytes: Bytes, media_type: &'static str) {
+        self.body = Body::Bytes(bytes);
+        self.headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(media_type));
+    }
+}
+
 impl RequestBuilder {
     pub(crate) fn new(endpoint: &Arc<Endpoint>, method: Method, path: &str) -> Self {
         Self(endpoint.base.join(path).map(|url| Request {
@@ -55,7 +69,7 @@ impl RequestBuilder {
             body: Body::Empty,
             timeout: None,
             anonymous: false,
-            whole: false,
+            refreshes: false,
             secrets: Vec::new(),
         }))
     }
@@ -99,6 +113,18 @@ impl RequestBuilder {
         })
     }
 
+    /// Appends a query parameter for each field of a struct or a map. `None` is left out.
+    pub fn query_from(self, fields: &(impl Serialize + ?Sized)) -> Self {
+        self.edit(|request| {
+            let encoded = url_encoded(fields, "query")?;
+            if !encoded.is_empty() {
+                let pairs = url::form_urlencoded::parse(encoded.as_bytes());
+                request.url.query_pairs_mut().extend_pairs(pairs);
+            }
+            Ok(())
+        })
+    }
+
     /// Sets a header. Those that carry credentials or choose the host belong to the handle, and
     /// are refused.
     pub fn header(self, name: &str, value: &str) -> Self {
@@ -120,9 +146,16 @@ impl RequestBuilder {
         self.edit(|request| {
             let bytes = serde_json::to_vec(body)
                 .map_err(|cause| invalid("the body cannot be written as JSON").caused_by(cause))?;
-            request.body = Body::Bytes(bytes.into());
-            let json = HeaderValue::from_static("application/json");
-            request.headers.entry(CONTENT_TYPE).or_insert(json);
+            request.set_body(bytes.into(), "application/json");
+            Ok(())
+        })
+    }
+
+    /// Sends the fields of a struct or a map as a URL-encoded form. `None` is left out.
+    pub fn form(self, fields: &(impl Serialize + ?Sized)) -> Self {
+        self.edit(|request| {
+            let form = url_encoded(fields, "form")?;
+            request.set_body(form.into(), "application/x-www-form-urlencoded");
             Ok(())
         })
     }
@@ -156,9 +189,10 @@ impl RequestBuilder {
         self.set(|request| request.anonymous = true)
     }
 
-    /// For a refresh: if the answer is cut short, only a prompt repeat can still save the login.
-    pub(crate) fn until_whole(self) -> Self {
-        self.idempotent().set(|request| request.whole = true)
+    /// Marks a refresh, where only a prompt repeat may still save the login. It is also repeated
+    /// if its JSON is cut short, and after a 409, which says that another refresh held the session.
+    pub(crate) fn refreshing(self) -> Self {
+        self.idempotent().set(|request| request.refreshes = true)
     }
 
     pub(crate) fn carrying(self, secret: &str) -> Self {

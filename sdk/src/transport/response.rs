@@ -2,7 +2,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use secrecy::{ExposeSecret, SecretString};
 use serde::de::{DeserializeOwned, IgnoredAny};
 
@@ -67,21 +67,35 @@ impl Response {
         self.inner.headers().get(name)?.to_str().ok()
     }
 
+    /// All the headers.
+    #[must_use]
+    pub fn headers(&self) -> &HeaderMap {
+        self.inner.headers()
+    }
+
     /// Reads the JSON body and takes it out of the platform's envelope, if it is in one.
+    ///
+    /// No body, and an envelope with no `data`, read as `null`. `data::<()>()` checks the envelope
+    /// and ignores what is in it.
     ///
     /// # Errors
     /// If the body is not a `T`, or the envelope reports a failure.
     pub async fn data<T: DeserializeOwned>(self) -> Result<T> {
         let (dialect, sent) = (self.dialect, self.sent.clone());
-        envelope::typed(envelope::open(self.json().await?, dialect, &sent.secrets())?)
+        envelope::data(self.json().await?, dialect, &sent.secrets())
     }
 
-    /// Reads the JSON body as it is.
+    /// Reads the JSON body as it is. No body reads as `null`.
     ///
     /// # Errors
     /// If the body is not a `T`.
     pub async fn json<T: DeserializeOwned>(mut self) -> Result<T> {
-        parse(&read_body(&mut self.inner, MAX_BODY, self.timeout).await?)
+        if self.inner.status() == StatusCode::NOT_MODIFIED {
+            let message = "the answer has no body, since the caller's copy is current";
+            return Err(Error::new(ErrorKind::Protocol, message).with_status(self.status(), None));
+        }
+        let body = read_body(&mut self.inner, MAX_BODY, self.timeout).await?;
+        parse(if body.trim_ascii().is_empty() { b"null" } else { &body })
     }
 
     /// Reads the body as text.

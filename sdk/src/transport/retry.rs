@@ -12,6 +12,17 @@ const FIRST_DELAY: Duration = Duration::from_millis(250);
 /// A server that asks for longer gets its wish through [`Error::retry_after`] instead.
 const LONGEST_DELAY: Duration = Duration::from_secs(10);
 
+/// The codes of a 503 that BeeOS gives before a request reaches its agent or device.
+const NOT_DELIVERED: [&str; 7] = [
+    "auth_unavailable",
+    "auth_transient",
+    "refresh_transient",
+    "session_unavailable",
+    "agent_offline",
+    "agent_service_unavailable",
+    "device_offline",
+];
+
 /// Exponential back-off with jitter, for one request.
 #[derive(Default)]
 pub(crate) struct Backoff {
@@ -22,8 +33,10 @@ impl Backoff {
     /// Waits for the next attempt, or gives `error` back if there should be none.
     pub async fn wait(&mut self, error: Error, settings: &Settings) -> Result<()> {
         let transient = match error.status() {
+            None | Some(409) => error.kind() == ErrorKind::TryLater,
+            // BeeOS asks for this one to be repeated.
+            Some(500) => error.code() == Some("internal_error"),
             Some(status) => matches!(status, 408 | 429 | 502..=504),
-            None => error.kind() == ErrorKind::TryLater,
         };
         let asked = error.retry_after().unwrap_or_default();
         if !transient || self.retries >= settings.retries || asked > LONGEST_DELAY {
@@ -46,19 +59,11 @@ pub(crate) fn jittered(duration: Duration) -> Duration {
 /// Whether the answer proves that the request was not carried out. A bare 503 does not: a proxy
 /// sends one when it loses the server in mid-request.
 pub(super) fn refused_at_the_door(error: &Error) -> bool {
-    matches!(
-        (error.status(), error.code()),
-        (Some(408 | 429), _)
-            | (
-                Some(503),
-                Some(
-                    "auth_unavailable"
-                        | "auth_transient"
-                        | "refresh_transient"
-                        | "session_unavailable"
-                )
-            )
-    )
+    match error.status() {
+        Some(503) => error.code().is_some_and(|code| NOT_DELIVERED.contains(&code)),
+        Some(status) => status < 500,
+        None => false,
+    }
 }
 
 /// Reads `Retry-After` (RFC 9110 §10.2.3). A date is measured by the server's clock where the

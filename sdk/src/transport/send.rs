@@ -66,7 +66,7 @@ impl Request {
                 Ok(Ok(answer)) if is_answer(answer.status()) => {
                     let (dialect, sent) = (self.endpoint.dialect, self.sent(bearer.as_deref()));
                     let answer = Response::new(answer, dialect, sent, self.timeout_or_default());
-                    if !self.whole {
+                    if !self.refreshes {
                         return Ok(answer);
                     }
                     match Box::pin(answer.buffered()).await {
@@ -142,9 +142,12 @@ impl Request {
                 return self.follow(&answer, progress);
             }
             Failure::Refused(answer) => {
-                let error = self.refusal(answer, bearer.as_deref()).await;
+                let mut error = self.refusal(answer, bearer.as_deref()).await;
                 if error.status() == Some(401) {
                     return self.reauthenticate(error, bearer, progress).await;
+                }
+                if self.refreshes && error.status() == Some(409) {
+                    error = error.with_kind(ErrorKind::TryLater);
                 }
                 let untouched = retry::refused_at_the_door(&error);
                 (error, untouched)

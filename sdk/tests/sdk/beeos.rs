@@ -126,26 +126,6 @@ async fn what_beeos_does_not_offer_says_so_and_sends_nothing() {
 }
 
 #[tokio::test]
-async fn each_error_has_a_kind_to_act_on_and_keeps_its_code() {
-    for (status, code, kind) in [
-        (400, "invalid_param", ErrorKind::InvalidRequest),
-        (401, "invalid_token", ErrorKind::Unauthorized),
-        (403, "forbidden", ErrorKind::Forbidden),
-        (403, "insufficient_scope", ErrorKind::Forbidden),
-        (404, "agent_not_found", ErrorKind::NotFound),
-        (409, "conflict", ErrorKind::Conflict),
-        (413, "payload_too_large", ErrorKind::InvalidRequest),
-        (422, "login_rejected", ErrorKind::LoginRejected),
-        (429, "rate_limited", ErrorKind::RateLimited),
-        (503, "session_unavailable", ErrorKind::TryLater),
-    ] {
-        let client = keyed(&Mock::script([Reply::error(status, code)])).retries(0).build().unwrap();
-        let error = fails(client.api().get("/x").send().await, kind, "no");
-        assert_eq!((error.status(), error.code()), (Some(status), Some(code)));
-    }
-}
-
-#[tokio::test]
 async fn a_list_is_paged_to_its_total_and_no_further() {
     let page = |data: Value, total| {
         Reply::json(200, json!({"success": true, "data": data, "total": total}))

@@ -233,3 +233,38 @@ async fn a_variable_does_not_move_a_surface_that_has_its_own_url() {
     }
     assert_eq!([main, api, placed].map(|mock| mock.seen().len()), [0, 1, 1]);
 }
+
+#[test]
+fn a_key_in_an_applications_configuration_is_checked_and_never_shown() {
+    #[derive(Debug, serde::Deserialize)]
+    struct Settings {
+        key: UserKey,
+    }
+    let read = |key: &str| serde_json::from_value::<Settings>(serde_json::json!({"key": key}));
+
+    let settings = read(&format!("Bearer {USER_KEY}\n")).unwrap();
+    assert_eq!(settings.key.expose(), USER_KEY);
+    assert!(!format!("{settings:?}").contains("0123"));
+    for (wrong, says) in [(AGENT_KEY, "it is an agent key"), (&USER_KEY[..40], "copied whole")] {
+        let error = read(wrong).unwrap_err().to_string();
+        assert!(error.contains(says) && !error.contains("0123"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn of_a_variable_and_an_explicit_key_the_later_call_wins() {
+    let mock = Mock::new(|_| Reply::ok());
+    let start = || builder(Profile::keyward(""), &mock);
+    let set = |key: &'static str| move |name: &str| name.ends_with("KEY").then(|| key.into());
+    let own = || USER_KEY.parse().unwrap();
+    for (builder, sent) in [
+        (start().user_key(own()).env_from(set(GRIDOS_KEY)), GRIDOS_KEY),
+        (start().user_key(own()).env_from(set(B3OS_KEY)), B3OS_KEY),
+        (start().user_key(own()).env_from(set("")), USER_KEY),
+        (start().env_from(set(B3OS_KEY)).user_key(own()), USER_KEY),
+        (start().env_from(set("not a key")).user_key(own()), USER_KEY),
+    ] {
+        builder.build().unwrap().api().get("/x").send().await.unwrap();
+        assert_eq!(mock.last().bearer(), Some(sent));
+    }
+}

@@ -1,7 +1,7 @@
 //! GridOS (with Supabase) and B3OS, in the requests and answers that they publish.
 
 use keyward_sdk::model::{KeyScope, NewKey};
-use keyward_sdk::{Client, ErrorKind, Login, Profile};
+use keyward_sdk::{ErrorKind, Login, Profile};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -73,97 +73,6 @@ async fn a_self_hosted_gridos_needs_no_credential_and_its_errors_are_read() {
     assert!(!format!("{error:?}").contains("private"));
     fails(client.api().get("/peek").send().await, ErrorKind::Forbidden, "JWT required");
     assert!(mock.seen().iter().all(|seen| seen.header("authorization").is_none()));
-}
-
-fn session(number: u32) -> Reply {
-    Reply::json(
-        200,
-        json!({"access_token": format!("jwt-{number}"), "token_type": "bearer", "expires_in": 3600,
-        "expires_at": 1, "refresh_token": format!("r{number}"), "user": {"id": "u1"}}),
-    )
-}
-
-/// A client whose Supabase login has just expired.
-async fn expired(gridos: &Mock, supabase: &Mock) -> Client {
-    let clock = TestClock::new();
-    let client = builder(Profile::gridos().supabase(&supabase.url, "anon\n"), gridos)
-        .clock(clock.clone())
-        .build()
-        .unwrap();
-    client.login(Login::password("ada@example.com", PASSWORD)).await.unwrap();
-    clock.advance(minutes(61));
-    client
-}
-
-#[tokio::test]
-async fn supabase_signs_in_refreshes_and_signs_out_and_gridos_sees_only_the_jwt() {
-    let wrong = Reply::json(
-        400,
-        r#"{"code":400,"error_code":"invalid_credentials","msg":"Invalid login credentials"}"#,
-    );
-    let (gridos, supabase) = (
-        Mock::script([Reply::ok()]),
-        Mock::script([session(1), session(2), Reply::json(204, ""), wrong]),
-    );
-    let client = expired(&gridos, &supabase).await;
-    client.api().get("/schema").send().await.unwrap();
-    client.logout().await.unwrap();
-    assert_eq!(
-        supabase.lines(),
-        [
-            "POST /auth/v1/token?grant_type=password",
-            "POST /auth/v1/token?grant_type=refresh_token",
-            "POST /auth/v1/logout?scope=local"
-        ]
-    );
-    assert!(supabase.seen().iter().all(|seen| seen.header("apikey") == Some("anon")));
-    assert_eq!(supabase.seen()[1].body, r#"{"refresh_token":"r1"}"#);
-    assert_eq!((gridos.last().bearer(), gridos.last().header("apikey")), (Some("jwt-2"), None));
-    fails(
-        client.login(Login::password("ada@example.com", "wrong")).await,
-        ErrorKind::LoginRejected,
-        "Invalid login credentials",
-    );
-}
-
-#[tokio::test]
-async fn only_supabases_final_codes_end_the_login() {
-    let gridos = Mock::script([]);
-    for code in [
-        "refresh_token_not_found",
-        "refresh_token_already_used",
-        "session_not_found",
-        "session_expired",
-    ] {
-        for body in [
-            json!({"code": 400, "error_code": code, "msg": "no"}),
-            json!({"code": code, "message": "no"}),
-        ] {
-            let client =
-                expired(&gridos, &Mock::script([session(1), Reply::json(400, body)])).await;
-            assert_eq!(
-                fails(client.user_jwt().await, ErrorKind::LoginRequired, "over").code(),
-                Some(code)
-            );
-        }
-    }
-    for (status, body) in
-        [(401, r#"{"message":"Invalid API key"}"#), (409, r#"{"error_code":"conflict"}"#)]
-    {
-        let client =
-            expired(&gridos, &Mock::script([session(1), Reply::json(status, body), session(2)]))
-                .await;
-        fails(client.user_jwt().await, ErrorKind::LoginRequired, "HTTP 4");
-        assert_eq!(client.user_jwt().await.unwrap().expose(), "jwt-2");
-    }
-}
-
-#[tokio::test]
-async fn supabase_is_not_asked_to_sign_out_an_expired_jwt() {
-    let supabase = Mock::script([session(1), session(2), Reply::json(204, "")]);
-    expired(&Mock::script([]), &supabase).await.logout().await.unwrap();
-    let last = supabase.last();
-    assert_eq!((&*last.line, last.bearer()), ("POST /auth/v1/logout?scope=local", Some("jwt-2")));
 }
 
 fn b3(data: Value) -> Reply {

@@ -98,7 +98,7 @@ async fn a_callback_that_uses_the_client_does_not_deadlock() {
         }
     });
     let client = slot.get_or_init(|| builder.build().unwrap());
-    let error = fails(client.user_jwt().await, ErrorKind::Callback, "callback failed");
+    let error = fails(client.user_jwt().await, ErrorKind::Callback, "callback failed: gave up");
     assert_eq!(std::error::Error::source(&error).unwrap().to_string(), "gave up");
     client.api().get("/x").send().await.unwrap();
 }

@@ -6,6 +6,7 @@ mod answers;
 mod beeos;
 mod binding;
 mod credentials;
+mod errors;
 mod faults;
 mod gridos_b3os;
 #[cfg(feature = "keyring")]
@@ -18,6 +19,8 @@ mod mcp_guards;
 #[cfg(feature = "middleware")]
 mod middleware;
 mod refresh;
+mod requests;
 mod retry;
 mod store;
+mod supabase;
 mod support;

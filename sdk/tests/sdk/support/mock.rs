@@ -33,7 +33,6 @@ impl Seen {
         serde_json::from_str(&self.body).unwrap()
     }
 
-    #[cfg_attr(not(feature = "mcp"), expect(dead_code))]
     pub fn form(&self) -> HashMap<String, String> {
         url::form_urlencoded::parse(self.body.as_bytes()).into_owned().collect()
     }
