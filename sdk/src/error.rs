@@ -55,6 +55,8 @@ pub enum ErrorKind {
     Callback,
     /// The account has used up what its plan allows (402). Waiting a moment does not help.
     QuotaExceeded,
+    /// An agent's task failed, was canceled or was rejected. [`Error::code`] says which.
+    TaskFailed,
 }
 
 /// The one error of the SDK. Its text never holds a credential or a control character.

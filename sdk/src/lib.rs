@@ -46,10 +46,10 @@ pub use surface::{CredentialKind, Surface};
 pub use {
     client::{
         A2aHandle, A2aReply, A2aStream, Client, ClientBuilder, KeysHandle, Login,
-        OrganizationHandle, SurfaceHandle,
+        OrganizationHandle, SurfaceHandle, TaskState,
     },
     clock::Clock,
     error::{BoxError, Error, ErrorKind, Result},
     profile::Profile,
-    transport::{RequestBuilder, Response},
+    transport::{ListStream, RequestBuilder, Response},
 };

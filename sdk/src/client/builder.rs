@@ -110,10 +110,11 @@ impl ClientBuilder {
         }
     }
 
-    /// How long to wait for an answer to begin, and again to read it whole. The default is 30 s.
+    /// How long to wait for an answer to begin, and again to read it whole. The default is 30 s,
+    /// and 130 s for a `POST` to an agent or to BeeOS's API, which waits for the agent's work.
     /// An answer that is read [chunk by chunk](crate::Response::chunk) is never cut.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.settings.timeout = timeout;
+        self.settings.set_timeout(timeout);
         self
     }
 
@@ -293,7 +294,9 @@ impl ClientBuilder {
 
     fn endpoint(&self, surface: Surface) -> Result<Endpoint> {
         let endpoint = self.settings.endpoint(self.profile.url_of(surface)?, self.profile.dialect);
-        endpoint.map_err(|error| error.context(surface))
+        let is_beeos = self.profile.dialect == Dialect::Platform(Platform::BeeOs);
+        let blocks = surface == Surface::A2a || (surface == Surface::Api && is_beeos);
+        Ok(Endpoint { blocks, ..endpoint.map_err(|error| error.context(surface))? })
     }
 }
 

@@ -9,10 +9,11 @@ mod surface;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::json;
 
-pub use self::a2a::{A2aHandle, A2aReply, A2aStream};
+pub use self::a2a::{A2aHandle, A2aReply, A2aStream, TaskState};
 pub use self::builder::ClientBuilder;
 pub use self::keys::KeysHandle;
 pub use self::login::Login;
@@ -33,7 +34,7 @@ use crate::{AgentKey, Error, ErrorKind, Profile, Result, UserJwt, UserKey};
 #[derive(Debug, Clone)]
 pub struct Client(Arc<Inner>);
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Inner {
     profile: Profile,
     gateway: SurfaceHandle,
@@ -50,6 +51,20 @@ impl Client {
     /// Starts to configure a client for `profile`.
     pub fn builder(profile: Profile) -> ClientBuilder {
         ClientBuilder::new(profile)
+    }
+
+    /// The same client and login, with another [time-out](ClientBuilder::timeout), as for one call.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        let mut inner = Inner::clone(&self.0);
+        for handle in [&mut inner.gateway, &mut inner.api] {
+            handle.0 = Arc::new(handle.0.with_timeout(timeout));
+        }
+        inner.a2a = inner.a2a.map(|surface| surface.with_timeout(timeout));
+        for agent in inner.agents.values_mut() {
+            *agent = agent.with_timeout(timeout);
+        }
+        Self(Arc::new(inner))
     }
 
     /// The gateway, called with the login.

@@ -89,7 +89,7 @@ impl McpBuilder {
     /// How long a handshake, or a request to the authorization server, may take. The default is
     /// 30 s. Tool calls and streams have no time-out but the one that you give rmcp.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.settings.timeout = timeout;
+        self.settings.set_timeout(timeout);
         self
     }
 

@@ -2,6 +2,7 @@
 
 mod base;
 pub(crate) mod envelope;
+mod list;
 #[cfg(feature = "middleware")]
 mod middleware;
 mod paging;
@@ -14,9 +15,10 @@ pub(crate) mod supplied;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderValue, Method};
 
 pub(crate) use self::base::Base;
+pub use self::list::ListStream;
 #[cfg(feature = "middleware")]
 pub(crate) use self::middleware::Middleware;
 pub use self::request::RequestBuilder;
@@ -39,6 +41,24 @@ pub(crate) struct Endpoint {
     pub organization: Option<HeaderValue>,
     pub http: reqwest::Client,
     pub settings: Settings,
+    /// Whether a `POST` may wait for an agent to finish its work.
+    pub blocks: bool,
+}
+
+impl Endpoint {
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        let mut endpoint = self.clone();
+        endpoint.settings.set_timeout(timeout);
+        endpoint
+    }
+
+    fn timeout(&self, method: &Method) -> Duration {
+        if self.blocks && method == Method::POST {
+            self.settings.blocking_timeout
+        } else {
+            self.settings.timeout
+        }
+    }
 }
 
 /// The credential of an [`Endpoint`].
@@ -79,6 +99,7 @@ pub(crate) fn bearer_secret(header: &HeaderValue) -> &str {
 #[derive(Debug, Clone)]
 pub(crate) struct Settings {
     pub timeout: Duration,
+    blocking_timeout: Duration,
     pub retries: u32,
     pub allow_plain_http: bool,
     pub clock: Arc<dyn Clock>,
@@ -92,6 +113,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             timeout: Duration::from_secs(30),
+            // BeeOS waits 115 s for an agent, and closes the connection at 120 s.
+            blocking_timeout: Duration::from_secs(130),
             retries: 3,
             allow_plain_http: false,
             clock: Arc::new(SystemClock),
@@ -102,6 +125,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// A time-out that the application chose holds for every request.
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        (self.timeout, self.blocking_timeout) = (timeout, timeout);
+    }
+
     /// An endpoint at `url` with no credential yet.
     pub fn endpoint(&self, url: &str, dialect: Dialect) -> Result<Endpoint> {
         let base = Base::parse(url, self.allow_plain_http)?;
@@ -111,7 +139,15 @@ impl Settings {
             _ => self.pools[usize::from(loopback)].get_or_init(|| pool(loopback)).clone()?,
         };
         let settings = self.clone();
-        Ok(Endpoint { base, auth: Auth::Anonymous, dialect, organization: None, http, settings })
+        Ok(Endpoint {
+            base,
+            auth: Auth::Anonymous,
+            dialect,
+            organization: None,
+            http,
+            settings,
+            blocks: false,
+        })
     }
 }
 

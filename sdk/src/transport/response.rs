@@ -19,7 +19,7 @@ const MAX_BODY: usize = 64 * 1024 * 1024;
 /// [`chunk`](Self::chunk) has neither limit.
 pub struct Response {
     inner: reqwest::Response,
-    pub(super) dialect: Dialect,
+    pub(crate) dialect: Dialect,
     pub(crate) sent: Sent,
     timeout: Duration,
 }

@@ -84,7 +84,7 @@ impl Request {
     }
 
     fn timeout_or_default(&self) -> Duration {
-        self.timeout.unwrap_or(self.endpoint.settings.timeout)
+        self.timeout.unwrap_or_else(|| self.endpoint.timeout(&self.method))
     }
 
     fn patience(&self) -> Duration {

@@ -126,38 +126,6 @@ async fn what_beeos_does_not_offer_says_so_and_sends_nothing() {
 }
 
 #[tokio::test]
-async fn a_list_is_paged_to_its_total_and_no_further() {
-    let page = |data: Value, total| {
-        Reply::json(200, json!({"success": true, "data": data, "total": total}))
-    };
-    let mock = Mock::script([
-        page(json!([1, 2]), 3),
-        page(json!([3]), 3),
-        page(json!([1]), 9),
-        page(json!([]), 9),
-    ]);
-    let client = keyed(&mock).build().unwrap();
-    assert_eq!(client.api().get("/api/v1/agents?limit=2").list::<u32>().await.unwrap(), [1, 2, 3]);
-    assert_eq!(client.api().get("/x?offset=5").list::<u32>().await.unwrap(), [1]);
-    assert_eq!(
-        mock.lines(),
-        [
-            "GET /api/v1/agents?limit=2",
-            "GET /api/v1/agents?limit=2&offset=2",
-            "GET /x?offset=5",
-            "GET /x?offset=6"
-        ]
-    );
-
-    let endless = Mock::new(move |_| page(json!([1]), u64::MAX));
-    fails(
-        keyed(&endless).build().unwrap().api().get("/x").list::<u32>().await,
-        ErrorKind::Protocol,
-        "1000 pages",
-    );
-}
-
-#[tokio::test]
 async fn a_payloads_own_data_field_is_not_taken_for_an_envelope() {
     let mock =
         Mock::script([Reply::json(200, r#"{"id":1,"data":2}"#), Reply::error(200, "conflict")]);

@@ -11,6 +11,7 @@ mod faults;
 mod gridos_b3os;
 #[cfg(feature = "keyring")]
 mod keyring;
+mod lists;
 mod login;
 #[cfg(feature = "mcp")]
 mod mcp;
@@ -24,3 +25,4 @@ mod retry;
 mod store;
 mod supabase;
 mod support;
+mod timeouts;

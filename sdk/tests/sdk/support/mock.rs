@@ -33,6 +33,11 @@ impl Seen {
         serde_json::from_str(&self.body).unwrap()
     }
 
+    pub fn query(&self, wanted: &str) -> Option<String> {
+        let mut pairs = url::form_urlencoded::parse(self.line.split_once('?')?.1.as_bytes());
+        pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into_owned())
+    }
+
     pub fn form(&self) -> HashMap<String, String> {
         url::form_urlencoded::parse(self.body.as_bytes()).into_owned().collect()
     }
