@@ -72,6 +72,8 @@ struct Details {
     retry_after: Option<Duration>,
     /// Whether the body was a platform's error, rather than a page from something in between.
     from_platform: bool,
+    /// Whether some attempt may have been carried out, whatever the last one was told.
+    in_doubt: bool,
     details: Option<Unprinted>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -130,6 +132,7 @@ impl Error {
             code: None,
             retry_after: None,
             from_platform: false,
+            in_doubt: false,
             details: None,
             source: None,
         }))
@@ -183,6 +186,15 @@ impl Error {
 
     pub(crate) fn is_verdict(&self) -> bool {
         self.0.from_platform
+    }
+
+    pub(crate) fn with_doubt(mut self, in_doubt: bool) -> Self {
+        self.0.in_doubt = in_doubt;
+        self
+    }
+
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.0.in_doubt
     }
 
     /// Keeps the JSON that a platform answered with, less `secrets`.

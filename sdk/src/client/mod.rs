@@ -99,7 +99,8 @@ impl Client {
             .on_platform(self.0.profile.clone())
     }
 
-    /// Signs in and saves the login. From then on it is refreshed as needed.
+    /// Signs in and saves the login. From then on it is refreshed as needed. A login that it
+    /// replaces is revoked.
     ///
     /// # Errors
     /// [`ErrorKind::LoginRejected`] for a wrong password, which leaves any earlier login in place.
@@ -128,11 +129,11 @@ impl Client {
         Ok(issued(self.session()?.bearer().await?.login.access_token.expose()))
     }
 
-    /// Waits for a refresh that is under way, and saves tokens that could not be saved before.
-    /// Call it before a short-lived process exits, so that a rotated token is not lost.
+    /// Waits for a refresh that is under way, repeats one whose answer was lost, and saves tokens
+    /// that could not be saved before. Call it before a short-lived process exits.
     ///
     /// # Errors
-    /// If the tokens are still only in memory.
+    /// If the newest tokens may still be only at the server, or only in memory.
     pub async fn flush(&self) -> Result<()> {
         match self.session() {
             Ok(session) => session.flush().await,

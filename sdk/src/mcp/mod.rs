@@ -115,11 +115,11 @@ impl McpHandle {
         self.session()?.logout().await
     }
 
-    /// Waits for a refresh that is under way, and saves tokens that could not be saved before.
-    /// Call it before a short-lived process exits, so that a rotated token is not lost.
+    /// Waits for a refresh that is under way, repeats one whose answer was lost, and saves tokens
+    /// that could not be saved before. Call it before a short-lived process exits.
     ///
     /// # Errors
-    /// If the tokens are still only in memory.
+    /// If the newest tokens may still be only at the server, or only in memory.
     pub async fn flush(&self) -> Result<()> {
         match self.session() {
             Ok(session) => session.flush().await,

@@ -59,6 +59,18 @@ impl Bearer {
         self.age(now) == Age::Fresh
     }
 
+    /// Whether both come from one sign-in, so that revoking either ends both. Keyward names the
+    /// sign-in in `sid`, and Supabase in `session_id`.
+    pub(super) fn shares_login_with(&self, other: &Self) -> bool {
+        let marks = |login: &SavedLogin| {
+            let claims = claims(login.access_token.expose()).unwrap_or_default();
+            let id = claims["sid"].as_str().or(claims["session_id"].as_str());
+            [Some(login.access_token.clone()), login.refresh_token.clone(), id.map(Secret::new)]
+        };
+        let mut pairs = marks(&self.login).into_iter().zip(marks(&other.login));
+        pairs.any(|(ours, theirs)| ours.is_some() && ours == theirs)
+    }
+
     pub(super) fn age(&self, now: SystemTime) -> Age {
         match now.duration_since(self.received_at) {
             Ok(age) if age >= self.lifetime => Age::Expired,
@@ -95,10 +107,13 @@ impl Issued {
     }
 }
 
-/// `exp - iat`, which does not depend on our clock. It only schedules a refresh, so the signature
-/// does not matter.
+/// `exp - iat`, which does not depend on our clock.
 fn jwt_lifetime(token: &str) -> Option<u64> {
-    let claims = BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?;
-    let claims: Value = serde_json::from_slice(&claims).ok()?;
+    let claims = claims(token)?;
     claims["exp"].as_u64()?.checked_sub(claims["iat"].as_u64()?)
+}
+
+/// The claims of our own token. They grant nothing here, so the signature does not matter.
+fn claims(token: &str) -> Option<Value> {
+    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?).ok()
 }

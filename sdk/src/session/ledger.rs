@@ -56,6 +56,14 @@ impl Ledger {
         Ok(self.current())
     }
 
+    /// As [`read`](Self::read), without waiting behind a refresh, which catches up by itself.
+    pub async fn read_unless_open(&self) -> Result<()> {
+        match self.seen.try_lock() {
+            Ok(mut seen) => self.catch_up(&mut seen).await,
+            Err(_) => Ok(()),
+        }
+    }
+
     /// Locks the store and catches up with it. A broken store does not stop a login that is in
     /// memory, but a lock that someone else holds does: they may be spending the same token.
     pub async fn open(&self) -> Result<OpenLedger<'_>> {

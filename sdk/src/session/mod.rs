@@ -3,20 +3,25 @@
 //! - This file decides *when* tokens change: early, once for all who wait, and never undone by a
 //!   caller who gives up.
 //! - `ledger` decides *how*: under the store's lock, after reading it again.
+//! - `signing` begins and ends logins, and `following` notices when another process does.
+//! - `saving` gets back what a lost answer or a failed write would cost.
 
 mod bearer;
 mod flight;
+mod following;
 mod ledger;
 mod saving;
+mod signing;
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, SystemTime};
 
 use self::bearer::Age;
 pub(crate) use self::bearer::{Bearer, Issued};
-use self::flight::{Flight, Ticket, detached};
+use self::flight::{Flight, Ticket};
+use self::following::LastLook;
 use self::ledger::Ledger;
 use crate::store::{SavedLogin, Store};
 use crate::{Clock, Error, ErrorKind, Result};
@@ -30,14 +35,6 @@ const EARLY_PATIENCE: Duration = Duration::from_secs(5);
 const EARLY_PAUSE: Duration = Duration::from_secs(15);
 /// The longest `Retry-After` for which refreshing stops.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5 * 60);
-/// The waits before each background attempt to collect an answer that may have been lost.
-const FOLLOW_UPS: [Duration; 3] =
-    [Duration::from_secs(15), Duration::from_secs(20), Duration::from_secs(30)];
-
-tokio::task_local! {
-    /// The address of the session whose login this task is running.
-    static LOGGING_IN: usize;
-}
 
 /// The server that a session's tokens come from.
 #[async_trait::async_trait]
@@ -71,6 +68,10 @@ pub(crate) struct Session {
     ledger: Ledger,
     refreshing: Flight<Arc<Bearer>>,
     logging_in: Flight<Arc<Bearer>>,
+    looking: Flight<()>,
+    last_look: LastLook,
+    /// The tokens that the server may have replaced in an exchange whose answer was lost.
+    in_doubt: Mutex<Weak<Bearer>>,
     /// When and how the last refresh failed.
     setback: Mutex<Option<(SystemTime, Error)>>,
     following_up: AtomicBool,
@@ -90,6 +91,9 @@ impl Session {
             ledger: Ledger::new(name, store),
             refreshing: Flight::new(),
             logging_in: Flight::new(),
+            looking: Flight::new(),
+            last_look: LastLook::default(),
+            in_doubt: Mutex::default(),
             setback: Mutex::new(None),
             following_up: AtomicBool::new(false),
             saving: AtomicBool::new(false),
@@ -98,7 +102,8 @@ impl Session {
 
     /// The hot path: the token in use, if nothing needs doing about it.
     pub fn fresh(&self) -> Option<Arc<Bearer>> {
-        self.ledger.current().filter(|bearer| bearer.is_fresh(self.clock.now()))
+        let now = self.clock.now();
+        self.ledger.current().filter(|bearer| bearer.is_fresh(now) && self.last_look.is_recent(now))
     }
 
     /// A token to send, signing in if there is no other way to get one.
@@ -114,6 +119,7 @@ impl Session {
     }
 
     pub async fn bearer_without_login(self: &Arc<Self>) -> Result<Arc<Bearer>> {
+        self.follow_store().await;
         let bearer = match self.ledger.current() {
             Some(bearer) => bearer,
             None => self.refresh(None).outcome().await?,
@@ -243,126 +249,13 @@ impl Session {
                     ErrorKind::RateLimited => ErrorKind::RateLimited,
                     _ => ErrorKind::TryLater,
                 };
+                if error.is_in_doubt() || error.kind() == ErrorKind::Protocol {
+                    self.doubt(&current);
+                }
                 self.follow_up(current);
                 Err(error.with_kind(kind).context("cannot refresh the login"))
             }
         }
-    }
-
-    /// The server may have rotated the refresh token in an exchange whose answer was lost. It
-    /// forgives the old one only briefly, so this cannot wait for the application's next request.
-    fn follow_up(self: &Arc<Self>, stale: Arc<Bearer>) {
-        if self.following_up.swap(true, Ordering::AcqRel) {
-            return;
-        }
-        let (weak, clock) = (Arc::downgrade(self), Arc::clone(&self.clock));
-        tokio::spawn(async move {
-            for wait in FOLLOW_UPS {
-                clock.sleep(wait).await;
-                let Some(session) = weak.upgrade() else { return };
-                match session.replace_without_login(&stale).await {
-                    Err(error) if error.kind() != ErrorKind::LoginRequired => {}
-                    _ => break,
-                }
-            }
-            if let Some(session) = weak.upgrade() {
-                session.following_up.store(false, Ordering::Release);
-            }
-        });
-    }
-
-    async fn or_login(
-        self: &Arc<Self>,
-        outcome: Result<Arc<Bearer>>,
-        stale: Option<Arc<Bearer>>,
-    ) -> Result<Arc<Bearer>> {
-        match outcome {
-            Err(over) if over.kind() == ErrorKind::LoginRequired => {
-                self.login(stale, None).await.map_err(|error| match error.kind() {
-                    ErrorKind::LoginRequired if over.is_verdict() => over,
-                    _ => error,
-                })
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Signs in through the issuer, once for all who wait, unless `stale` already has a successor.
-    /// No lock is held meanwhile.
-    pub async fn login(
-        self: &Arc<Self>,
-        stale: Option<Arc<Bearer>>,
-        challenge: Option<String>,
-    ) -> Result<Arc<Bearer>> {
-        let address = Arc::as_ptr(self).addr();
-        if LOGGING_IN.try_get() == Ok(address) {
-            return Err(login_required("the login callback made a request that needs the login"));
-        }
-        let session = Arc::clone(self);
-        let work = async move {
-            let epoch = session.ledger.epoch();
-            if let Some(newer) = session.successor(stale.as_ref()) {
-                return Ok(newer);
-            }
-            let previous = session.ledger.current();
-            let previous = previous.as_ref().map(|bearer| &bearer.login);
-            let login = session.issuer.login(previous, challenge.as_deref()).await?;
-            let bearer = Arc::new(Bearer::new(login)?);
-            let mut ledger = session.ledger.open().await?;
-            if session.ledger.epoch() != epoch {
-                // The application signed in or out meanwhile, and has the last word.
-                drop(ledger);
-                if let Err(error) = session.issuer.revoke(&bearer.login).await {
-                    tracing::warn!(%error, "cannot revoke a login that is no longer wanted");
-                }
-                return session.ledger.current().ok_or_else(|| login_required("signed out"));
-            }
-            session.survive(ledger.record(Some(Arc::clone(&bearer))).await);
-            Ok(bearer)
-        };
-        self.logging_in.join(LOGGING_IN.scope(address, work)).outcome().await
-    }
-
-    /// Replaces the login with what `obtain` gives. A damaged store fails before it runs.
-    pub async fn adopt(
-        self: &Arc<Self>,
-        obtain: impl Future<Output = Result<SavedLogin>> + Send + 'static,
-    ) -> Result<()> {
-        let session = Arc::clone(self);
-        detached(async move {
-            session.ledger.read().await?;
-            let bearer = Arc::new(Bearer::new(obtain.await?)?);
-            let mut ledger = session.ledger.open().await?;
-            ledger.begin_epoch();
-            session.note_setback(None);
-            let saved = ledger.record(Some(bearer)).await.inspect_err(|_| session.keep_saving());
-            saved.map_err(|error| error.context("signed in, but only until this process ends"))
-        })
-        .await
-    }
-
-    /// Forgets the login and revokes it. It queues behind a refresh, which so cannot undo it.
-    pub async fn logout(self: &Arc<Self>) -> Result<()> {
-        let session = Arc::clone(self);
-        detached(async move {
-            let mut ledger = session.ledger.open_even_if_busy().await;
-            ledger.begin_epoch();
-            let ended = session.ledger.current();
-            let removed = ledger.record(None).await.map_err(|error| {
-                session.keep_saving();
-                error.with_kind(ErrorKind::Store).context("the saved login was not removed")
-            });
-            drop(ledger);
-            let Some(ended) = ended else { return removed };
-            // Never `TryLater`: there is no token left to try again with.
-            let revoked = session.issuer.revoke(&ended.login).await.map_err(|error| {
-                error
-                    .with_kind(ErrorKind::OutcomeUnknown)
-                    .context("signed out here, but the server was not told")
-            });
-            removed.and(revoked)
-        })
-        .await
     }
 }
 

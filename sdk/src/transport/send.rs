@@ -24,6 +24,8 @@ struct Progress {
     refreshed: bool,
     /// Whether a 303 has turned a request that must not be repeated into a `GET`.
     taken: bool,
+    /// Whether an attempt that failed may have been carried out.
+    in_doubt: bool,
 }
 
 /// Why an attempt gave no usable answer.
@@ -41,7 +43,7 @@ impl Request {
             Err(error) if progress.taken => Err(error
                 .with_kind(ErrorKind::OutcomeUnknown)
                 .context("the server took the request, but its result cannot be fetched")),
-            outcome => outcome,
+            outcome => outcome.map_err(|error| error.with_doubt(progress.in_doubt)),
         }
     }
 
@@ -165,6 +167,7 @@ impl Request {
                 (Error::new(ErrorKind::TryLater, message), false)
             }
         };
+        progress.in_doubt |= !untouched;
         if error.kind() == ErrorKind::TryLater && !untouched && !self.idempotent {
             let context =
                 format!("the {} may have been carried out, so it was not repeated", self.method);

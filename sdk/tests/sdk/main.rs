@@ -22,6 +22,7 @@ mod middleware;
 mod refresh;
 mod requests;
 mod retry;
+mod sharing;
 mod store;
 mod supabase;
 mod support;

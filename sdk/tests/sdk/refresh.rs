@@ -250,3 +250,38 @@ async fn flushing_waits_for_a_refresh_that_nobody_else_waits_for() {
     let next = gateway.builder().store(store).build().unwrap();
     assert_eq!(next.user_jwt().await.unwrap().expose(), "access-2");
 }
+
+#[tokio::test]
+async fn flushing_collects_a_rotation_whose_answers_were_lost_or_says_that_it_could_not() {
+    let losses: [fn() -> Reply; 3] =
+        [Reply::lost, || Reply::json(502, "<html>"), || Reply::json(200, "{}")];
+    for lose in losses {
+        let (gateway, store) = (Gateway::start(), keyward_sdk::store::MemoryStore::new());
+        let client = gateway.login(gateway.builder().store(store.clone())).await;
+        gateway.fail(8, || Fault::Afterwards(lose()));
+        gateway.clock.advance(minutes(61));
+        fails(call(&client).await, ErrorKind::TryLater, "cannot refresh");
+        fails(client.flush().await, ErrorKind::TryLater, "not collected");
+
+        gateway.state().faults.clear();
+        client.flush().await.unwrap();
+        let refreshes = gateway.refreshes();
+        client.flush().await.unwrap();
+        assert_eq!(gateway.refreshes(), refreshes);
+
+        drop(client);
+        gateway.clock.advance(minutes(600));
+        call(&gateway.builder().store(store).build().unwrap()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn flushing_does_not_repeat_a_refresh_that_was_never_carried_out() {
+    let gateway = Gateway::start();
+    let client = gateway.client().await;
+    gateway.fail(4, || Fault::Instead(Reply::error(503, "refresh_transient")));
+    gateway.clock.advance(minutes(61));
+    fails(call(&client).await, ErrorKind::TryLater, "cannot refresh");
+    client.flush().await.unwrap();
+    assert_eq!(gateway.refreshes(), 4);
+}

@@ -133,6 +133,16 @@ async fn a_refresh_that_met_another_is_repeated_and_nobody_is_asked_to_sign_in()
 }
 
 #[tokio::test]
+async fn a_login_that_is_replaced_is_signed_out_at_supabase() {
+    let supabase = Mock::script([session(1), session(2), Reply::json(204, "")]);
+    let client = at(&supabase, &supabase).build().unwrap();
+    for _ in 0..2 {
+        client.login(ada()).await.unwrap();
+    }
+    assert_eq!((&*supabase.last().line, supabase.last().bearer()), (LOGOUT, Some("jwt-1")));
+}
+
+#[tokio::test]
 async fn supabase_is_not_asked_to_sign_out_an_expired_jwt() {
     let supabase = Mock::script([session(1), session(2), Reply::json(204, "")]);
     expired(at(&supabase, &supabase)).await.logout().await.unwrap();

@@ -1,5 +1,5 @@
-//! A gateway whose refresh tokens rotate as Keyward's do: a retired one is forgiven for two
-//! minutes, and after that it ends the login.
+//! A strict gateway with one live login: a retired refresh token is forgiven for two minutes, and
+//! after that it ends the login.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use super::{Mock, Reply, Seen, TestClock, minutes};
 
 pub const PASSWORD: &str = "correct horse battery";
+pub const LOGOUT: &str = "POST /api/v1/auth/logout";
 pub const REFRESH: &str = "POST /api/v1/auth/refresh";
 
 /// What happens to one refresh.
@@ -38,6 +39,8 @@ pub struct State {
     pub alive: bool,
     pub access: HashMap<String, SystemTime>,
     pub generation: usize,
+    /// The generation at which the live login began.
+    began: usize,
     retired: HashMap<String, SystemTime>,
     issued: usize,
 }
@@ -51,6 +54,7 @@ impl Gateway {
             alive: false,
             access: HashMap::new(),
             generation: 0,
+            began: 0,
             retired: HashMap::new(),
             issued: 0,
         }));
@@ -95,11 +99,13 @@ impl State {
         match &*seen.line {
             "POST /api/v1/auth/login" if seen.json()["password"] == PASSWORD => {
                 (self.alive, self.generation) = (true, self.generation + 1);
+                self.began = self.generation;
                 self.tokens(now)
             }
             "POST /api/v1/auth/login" => Reply::error(422, "login_rejected"),
-            "POST /api/v1/auth/logout" => {
-                self.alive = false;
+            LOGOUT => {
+                let token = seen.json()["refresh_token"].take();
+                self.alive &= (1..self.began).any(|earlier| token == format!("refresh-{earlier}"));
                 Reply::json(204, "")
             }
             REFRESH => match self.faults.pop_front() {

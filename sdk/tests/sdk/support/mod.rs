@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 pub use clock::TestClock;
-pub use gateway::{Fault, Gateway, PASSWORD, REFRESH};
+pub use gateway::{Fault, Gateway, LOGOUT, PASSWORD, REFRESH};
 use keyward_sdk::{Client, ClientBuilder, ErrorKind, Profile};
 pub use mock::{Mock, Reply, Seen};
 
