@@ -54,7 +54,7 @@ pub struct KeyRoutes {
     pub user_keys: Option<&'static str>,
     /// The collection of an agent's keys, with an `{agent}` placeholder.
     pub agent_keys: Option<&'static str>,
-    /// Where an organization key is minted, for the organization in `X-Org-ID`.
+    /// The collection of keys of the organization in `X-Org-ID`.
     pub organization_keys: Option<&'static str>,
     /// The collection of service accounts of the organization in `X-Org-ID`.
     pub service_accounts: Option<&'static str>,

@@ -108,6 +108,10 @@ impl LoginIssuer {
         }
     }
 
+    pub fn has_callback(&self) -> bool {
+        self.callback.is_some()
+    }
+
     pub async fn redeem(&self, login: Login) -> Result<SavedLogin> {
         let issued = match login.0 {
             Proof::Password { email, password } => {

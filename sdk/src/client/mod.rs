@@ -5,6 +5,7 @@ mod builder;
 mod keys;
 mod login;
 mod organization;
+mod service_accounts;
 mod surface;
 
 use std::collections::HashMap;
@@ -22,6 +23,7 @@ pub use self::organization::OrganizationHandle;
 pub use self::surface::SurfaceHandle;
 use crate::credential::issued;
 use crate::model::{Caller, Organization};
+use crate::platform::Platform;
 use crate::profile::Dialect;
 use crate::session::Session;
 use crate::transport::{Auth, Endpoint, bearer_secret};
@@ -141,6 +143,14 @@ impl Client {
         }
     }
 
+    /// Whether the gateway can be called: with a JWT, a login, or one that the callback will make.
+    async fn has_login(&self) -> Result<bool> {
+        match self.session() {
+            Ok(session) if !self.0.issuer.has_callback() => session.is_signed_in().await,
+            _ => Ok(true),
+        }
+    }
+
     fn session(&self) -> Result<&Arc<Session>> {
         let Auth::Session(session) = &self.gateway().0.auth else {
             let message = "a client built with `user_jwt` or `anonymous` keeps no login";
@@ -149,11 +159,14 @@ impl Client {
         Ok(session)
     }
 
-    /// Who the API's credential is. Keyward only.
+    /// Who the API's credential is. Keyward and GridOS only.
     ///
     /// # Errors
     /// If the server refuses the credential.
     pub async fn whoami(&self) -> Result<Caller> {
+        if self.dialect() == Dialect::Platform(Platform::GridOs) {
+            return self.api().get("/auth/whoami").send().await?.data().await;
+        }
         self.keyward_only("a route that names the caller")?;
         let request = match self.api().0.auth {
             Auth::Session(_) if self.api().0.organization.is_none() => {

@@ -1,9 +1,11 @@
 use serde_json::json;
 use url::Url;
 
-use super::{Client, KeysHandle, without_nulls};
+use super::{Client, KeysHandle};
 use crate::credential::unwrap_pasted;
-use crate::model::{CreatedInvitation, Invitation, Member, Role, ServiceAccount};
+use crate::model::{CreatedInvitation, Invitation, Member, Role};
+use crate::platform::Platform;
+use crate::profile::Dialect;
 use crate::transport::{Base, ORGANIZATION};
 use crate::{Error, ErrorKind, OrganizationKey, RequestBuilder, Result};
 
@@ -11,13 +13,13 @@ pub(super) const ROUTE: &str = "/api/v1/organizations";
 
 /// One organization, managed with the login.
 ///
-/// B3OS publishes only minting keys, and creating and listing service accounts. Everything else is
+/// B3OS publishes no route that changes members or invitations, so those calls are
 /// [`ErrorKind::Unsupported`] there. An organization that the user is not in is
 /// [`ErrorKind::NotFound`], and an admin's work is [`ErrorKind::Forbidden`] to a member.
 #[derive(Debug, Clone)]
 pub struct OrganizationHandle {
-    client: Client,
-    id: String,
+    pub(super) client: Client,
+    pub(super) id: String,
 }
 
 impl OrganizationHandle {
@@ -33,7 +35,7 @@ impl OrganizationHandle {
 
     /// Lists its members.
     pub async fn members(&self) -> Result<Vec<Member>> {
-        self.request("GET", "members").list().await
+        self.listing("members", "members").list().await
     }
 
     /// Changes a member's role. Demoting the last admin is [`ErrorKind::Conflict`].
@@ -56,7 +58,7 @@ impl OrganizationHandle {
 
     /// Lists the invitations that are still open.
     pub async fn invitations(&self) -> Result<Vec<Invitation>> {
-        self.request("GET", "invitations").list().await
+        self.listing("invitations", "invites").list().await
     }
 
     /// Withdraws an invitation.
@@ -64,36 +66,16 @@ impl OrganizationHandle {
         self.request("DELETE", "invitations").segment(id).send().await.map(drop)
     }
 
-    /// Creates a service account. A repeated name is [`ErrorKind::Conflict`].
-    pub async fn create_service_account(
-        &self,
-        name: &str,
-        description: Option<&str>,
-    ) -> Result<ServiceAccount> {
-        let body = without_nulls(json!({ "name": name, "description": description }));
-        self.service_account_request("POST").json(&body).send().await?.data().await
-    }
-
-    /// Lists its service accounts.
-    pub async fn service_accounts(&self) -> Result<Vec<ServiceAccount>> {
-        self.service_account_request("GET").list().await
-    }
-
-    /// Deletes a service account, and so revokes its keys.
-    pub async fn delete_service_account(&self, id: &str) -> Result<()> {
-        self.request("DELETE", "service-accounts").segment(id).send().await.map(drop)
-    }
-
-    fn service_account_request(&self, method: &str) -> RequestBuilder {
-        match self.client.published(|routes| routes.service_accounts) {
-            Some(route) => {
-                self.client.gateway().request(method, route).header(ORGANIZATION.as_str(), &self.id)
-            }
-            None => self.request(method, "service-accounts"),
+    /// Starts to read a collection, given its name on each platform.
+    fn listing(&self, keyward: &str, b3os: &str) -> RequestBuilder {
+        if self.client.dialect() != Dialect::Platform(Platform::B3Os) {
+            return self.request("GET", keyward);
         }
+        let request = self.client.gateway().get("/v1/orgs").segment(&self.id).segment(b3os);
+        request.header(ORGANIZATION.as_str(), &self.id)
     }
 
-    fn request(&self, method: &str, collection: &str) -> RequestBuilder {
+    pub(super) fn request(&self, method: &str, collection: &str) -> RequestBuilder {
         match self.client.keyward_only(&format!("{method} on an organization's {collection}")) {
             Ok(()) => {
                 self.client.gateway().request(method, ROUTE).segment(&self.id).segment(collection)

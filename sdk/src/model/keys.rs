@@ -114,25 +114,26 @@ pub struct KeyInfo {
     #[serde(default)]
     pub name: String,
     /// Its first characters.
-    #[serde(alias = "prefix")]
+    #[serde(alias = "prefix", alias = "keyPrefix")]
     pub key_prefix: Option<String>,
     /// When it was minted.
-    #[serde(default, deserialize_with = "lenient::time")]
+    #[serde(default, alias = "createdAt", deserialize_with = "lenient::time")]
     pub created_at: Option<Timestamp>,
     /// When it stops working.
-    #[serde(default, deserialize_with = "lenient::time")]
+    #[serde(default, alias = "expiresAt", deserialize_with = "lenient::time")]
     pub expires_at: Option<Timestamp>,
     /// When it was last used.
-    #[serde(default, deserialize_with = "lenient::time")]
+    #[serde(default, alias = "lastUsedAt", deserialize_with = "lenient::time")]
     pub last_used_at: Option<Timestamp>,
     /// When it was revoked.
-    #[serde(default, deserialize_with = "lenient::time")]
+    #[serde(default, alias = "revokedAt", deserialize_with = "lenient::time")]
     pub revoked_at: Option<Timestamp>,
     /// How many requests a minute it may make.
     pub rate_limit_per_minute: Option<u32>,
     /// The agent of an agent key.
     pub agent_id: Option<String>,
     /// The organization of an organization key.
+    #[serde(alias = "organizationId")]
     pub organization_id: Option<String>,
     /// The service account that holds an organization key.
     #[serde(alias = "serviceAccountId")]

@@ -15,15 +15,22 @@ pub(super) fn id<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error
     }
 }
 
-/// A time in RFC 3339, or in UTC with no offset, as Python services write it.
+/// A time in RFC 3339, or in UTC with no offset, as Python services write it. Go writes
+/// "never" as the year 1, which must not read as the time at which a key was revoked.
 pub(super) fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Timestamp>, D::Error> {
-    let text = Option::<String>::deserialize(input)?.filter(|text| !text.is_empty());
+    let text = Option::<String>::deserialize(input)?
+        .filter(|text| !text.is_empty() && !text.starts_with("0001-"));
     text.map(|text| {
         text.parse()
             .or_else(|_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?))
             .map_err(D::Error::custom)
     })
     .transpose()
+}
+
+/// A list, which Go writes as `null` when it is empty.
+pub(super) fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    Ok(Option::deserialize(input)?.unwrap_or_default())
 }
 
 /// One of a set of words, or `None` for a word that a later server has added.

@@ -12,7 +12,7 @@ pub use caller::{Agent, Caller};
 pub use jiff::Timestamp;
 pub use keys::{KeyInfo, KeyScope, MintedKey, NewKey};
 pub use organizations::{
-    CreatedInvitation, Invitation, Member, Organization, Role, ServiceAccount,
+    CreatedInvitation, Invitation, Member, NewServiceAccount, Organization, Role, ServiceAccount,
 };
 
 /// A word that names no [`Role`], [`KeyScope`] or [`Platform`](crate::platform::Platform).

@@ -11,9 +11,11 @@ use super::{Timestamp, UnknownName, lenient};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Role {
-    /// Manages members, service accounts and keys.
+    /// Manages members, service accounts and keys. B3OS's `owner` is read as this.
+    #[serde(alias = "owner")]
     Admin,
-    /// Uses the organization's API and agents.
+    /// Uses the organization's API and agents. B3OS's `developer` is read as this.
+    #[serde(alias = "developer")]
     Member,
 }
 
@@ -61,13 +63,16 @@ pub struct Organization {
 #[non_exhaustive]
 pub struct Member {
     /// The id to change or remove the member by.
+    #[serde(alias = "userId")]
     pub user_id: String,
     /// The member's email address. An account from an outside issuer may have none.
+    #[serde(alias = "userEmail")]
     pub email: Option<String>,
     /// What the member may do, unless this version does not know the role.
     #[serde(default, deserialize_with = "lenient::known")]
     pub role: Option<Role>,
     /// When the member joined.
+    #[serde(alias = "createdAt")]
     pub joined_at: Timestamp,
 }
 
@@ -77,12 +82,14 @@ pub struct Member {
 pub struct Invitation {
     /// The id to revoke it by.
     pub id: String,
-    /// Who is invited.
+    /// Who is invited. Empty if B3OS names them only by id.
+    #[serde(default, alias = "inviteeEmail")]
     pub email: String,
     /// The role that accepting gives, unless this version does not know it.
     #[serde(default, deserialize_with = "lenient::known")]
     pub role: Option<Role>,
     /// When its link stops working.
+    #[serde(alias = "expiresAt")]
     pub expires_at: Timestamp,
 }
 
@@ -118,6 +125,39 @@ pub struct ServiceAccount {
     /// When it was created.
     #[serde(default, alias = "createdAt", deserialize_with = "lenient::time")]
     pub created_at: Option<Timestamp>,
+    /// What it may do on B3OS, such as `workflow:execute`.
+    #[serde(default, deserialize_with = "lenient::list", skip_serializing_if = "Vec::is_empty")]
+    pub permissions: Vec<String>,
+    /// When it was disabled, on B3OS.
+    #[serde(default, alias = "disabledAt", deserialize_with = "lenient::time")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disabled_at: Option<Timestamp>,
+}
+
+/// The settings of a service account.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use]
+pub struct NewServiceAccount {
+    pub(crate) name: String,
+    pub(crate) description: Option<String>,
+    pub(crate) permissions: Vec<String>,
+}
+
+impl NewServiceAccount {
+    /// An account of this name, with no permissions.
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), description: None, permissions: Vec::new() }
+    }
+
+    /// Says what it is for.
+    pub fn description(self, text: impl Into<String>) -> Self {
+        Self { description: Some(text.into()), ..self }
+    }
+
+    /// What it may do on B3OS, such as `workflow:execute`.
+    pub fn permissions(self, permissions: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self { permissions: permissions.into_iter().map(Into::into).collect(), ..self }
+    }
 }
 
 fn secret<'de, D: Deserializer<'de>>(input: D) -> Result<SecretString, D::Error> {

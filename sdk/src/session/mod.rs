@@ -118,6 +118,12 @@ impl Session {
         self.or_login(outcome, Some(Arc::clone(rejected))).await
     }
 
+    /// Whether there is a login, in memory or in the store. It is not refreshed.
+    pub async fn is_signed_in(self: &Arc<Self>) -> Result<bool> {
+        self.follow_store().await;
+        Ok(self.ledger.current().is_some() || self.ledger.read().await?.is_some())
+    }
+
     pub async fn bearer_without_login(self: &Arc<Self>) -> Result<Arc<Bearer>> {
         self.follow_store().await;
         let bearer = match self.ledger.current() {

@@ -214,6 +214,15 @@ impl RequestBuilder {
     pub async fn send(self) -> Result<Response> {
         self.0?.send().await
     }
+
+    /// Sends a request that has no result. A JSON envelope may still report a failure.
+    pub(crate) async fn done(self) -> Result<()> {
+        let answer = self.send().await?;
+        match answer.header("content-type") {
+            Some(media_type) if media_type.contains("json") => answer.data().await,
+            _ => Ok(()),
+        }
+    }
 }
 
 impl fmt::Debug for RequestBuilder {

@@ -1,7 +1,7 @@
-//! BeeOS, in the requests and answers that it publishes; and key rotation.
+//! BeeOS, in the requests of its `authentication.mdx`. It does not publish the gateway's answers.
 
 use keyward_sdk::model::{KeyScope, NewKey};
-use keyward_sdk::{Client, CredentialKind, ErrorKind, Login, Profile};
+use keyward_sdk::{Client, CredentialKind, ErrorKind, Login, Profile, Surface};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -50,6 +50,7 @@ async fn keys_are_managed_at_the_published_routes() {
         Reply::json(204, ""),
         Reply::json(200, listed),
         Reply::error(409, "conflict"),
+        Reply::json(204, ""),
     ]);
     let client = signed_in(Profile::beeos(), &mock);
     let new = NewKey::named("ci")
@@ -71,35 +72,65 @@ async fn keys_are_managed_at_the_published_routes() {
         ErrorKind::Conflict,
         "conflict",
     );
+    client.agent_keys("notes").revoke("k1").await.unwrap();
     assert_eq!(
         mock.lines(),
         [
             "POST /api/v1/api-keys",
             "DELETE /api/v1/api-keys/k1",
             "GET /api/v1/agents/notes/keys",
-            "POST /api/v1/agents/notes/keys"
+            "POST /api/v1/agents/notes/keys",
+            "DELETE /api/v1/agents/notes/keys/k1",
         ]
     );
     assert!(mock.seen().iter().all(|seen| seen.bearer() == Some(JWT)));
 }
 
 #[tokio::test]
-async fn a_user_key_lists_keys_but_cannot_mint_or_revoke() {
-    let mock = Mock::script([Reply::json(200, r#"{"keys":[]}"#)]);
+async fn a_client_with_a_login_and_a_key_lists_keys_at_the_gateway() {
+    let (gateway, api) = (Mock::new(|_| Reply::json(200, "[]")), Mock::script([]));
+    let profile = Profile::beeos().url(&gateway.url).surface_url(Surface::Api, &api.url);
+    let keyed = || Client::builder(profile.clone()).user_key(USER_KEY.parse().unwrap());
+    let login = || Login::tokens(JWT.parse().unwrap(), None);
+    let saved = keyward_sdk::store::MemoryStore::new();
+    keyed().store(saved.clone()).build().unwrap().login(login()).await.unwrap();
+    for builder in [
+        keyed().user_jwt(JWT.parse().unwrap()),
+        keyed().store(saved),
+        keyed().on_login_required(move || async move { Ok(login()) }),
+    ] {
+        builder.build().unwrap().user_keys().list().await.unwrap();
+        assert_eq!(gateway.last().bearer(), Some(JWT));
+    }
+    assert_eq!((gateway.count("GET /api/v1/api-keys"), api.seen().len()), (3, 0));
+}
+
+#[tokio::test]
+async fn a_key_alone_lists_keys_only_if_the_api_host_lets_it_and_cannot_mint_or_revoke() {
+    let mock = Mock::script([Reply::json(200, r#"{"keys":[]}"#), Reply::json(404, "not found")]);
     let keys = keyed(&mock).build().unwrap().user_keys();
     assert!(keys.list().await.unwrap().is_empty());
+    fails(keys.list().await, ErrorKind::LoginRequired, "takes a user JWT");
     fails(keys.create(NewKey::named("x")).await, ErrorKind::LoginRequired, "takes a user JWT");
     fails(keys.revoke("k1").await, ErrorKind::LoginRequired, "takes a user JWT");
-    assert_eq!((mock.seen().len(), mock.last().bearer()), (1, Some(USER_KEY)));
+    assert_eq!((mock.seen().len(), mock.last().bearer()), (2, Some(USER_KEY)));
 }
 
 #[tokio::test]
 async fn a_minted_key_is_not_lost_over_an_odd_detail() {
-    let mock =
-        Mock::script([Reply::json(201, r#"{"id":7,"key":"new-form","created_at":"yesterday"}"#)]);
-    let key =
-        signed_in(Profile::beeos(), &mock).user_keys().create(NewKey::named("x")).await.unwrap();
-    assert_eq!((key.key.expose(), &*key.info.id), ("new-form", "7"));
+    let row = json!({"id": "k1", "key_prefix": "oag_01234567"});
+    for (answer, key, id) in [
+        (json!({"id": 7, "key": "new-form", "created_at": "yesterday"}), "new-form", "7"),
+        (json!({"key": USER_KEY}), USER_KEY, ""),
+        (json!({"id": "k1", "key_prefix": "oag_01234567", "api_key": USER_KEY}), USER_KEY, "k1"),
+        (json!({"success": true, "data": {"key": row, "plaintext": USER_KEY}}), USER_KEY, "k1"),
+    ] {
+        let client = signed_in(Profile::beeos(), &Mock::script([Reply::json(201, answer)]));
+        let minted = client.user_keys().create(NewKey::named("x")).await.unwrap();
+        assert_eq!((minted.key.expose(), &*minted.info.id), (key, id));
+    }
+    let client = signed_in(Profile::beeos(), &Mock::script([Reply::json(201, row)]));
+    fails(client.user_keys().create(NewKey::named("x")).await, ErrorKind::Protocol, "holds no key");
 }
 
 #[tokio::test]
@@ -147,41 +178,4 @@ async fn a_custom_profile_offers_only_the_routes_it_is_given() {
     client.agent_keys("b").create(NewKey::named("x")).await.unwrap();
     fails(client.user_keys().list().await, ErrorKind::Unsupported, "does not offer user keys");
     assert_eq!(mock.lines(), ["POST /in", "POST /bots/b/tokens"]);
-}
-
-#[tokio::test]
-async fn rotation_revokes_the_old_key_only_after_the_switch() {
-    let mock = Mock::script([minted(), Reply::json(204, "")]);
-    let keys = signed_in(Profile::beeos(), &mock).user_keys();
-    let switch = async |key: keyward_sdk::UserKey| {
-        assert_eq!((key.expose(), mock.seen().len()), (USER_KEY, 1));
-        Ok(())
-    };
-    assert_eq!(keys.rotate("old", NewKey::named("ci"), switch).await.unwrap().id, "new");
-    assert_eq!(mock.last().line, "DELETE /api/v1/api-keys/old");
-}
-
-#[tokio::test]
-async fn a_failed_rotation_leaves_a_working_key() {
-    let mock = Mock::script([
-        Reply::error(409, "conflict"),
-        minted(),
-        minted(),
-        Reply::error(403, "forbidden"),
-    ]);
-    let keys = signed_in(Profile::beeos(), &mock).user_keys();
-    let rotate = |works: bool| {
-        keys.rotate("old", NewKey::named("ci"), move |_| async move {
-            works.then_some(()).ok_or("no".into())
-        })
-    };
-    fails(rotate(true).await, ErrorKind::Conflict, "conflict");
-    fails(rotate(false).await, ErrorKind::Callback, "both live");
-    assert_eq!(mock.lines(), ["POST /api/v1/api-keys"; 2]);
-    fails(
-        rotate(true).await,
-        ErrorKind::Forbidden,
-        "switched to the new key new, but old was not revoked",
-    );
-    assert_eq!(mock.count("DELETE /api/v1/api-keys/new"), 0);
 }

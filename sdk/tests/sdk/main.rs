@@ -3,12 +3,13 @@
 
 mod a2a;
 mod answers;
+mod b3os;
 mod beeos;
 mod binding;
 mod credentials;
 mod errors;
 mod faults;
-mod gridos_b3os;
+mod gridos;
 #[cfg(feature = "keyring")]
 mod keyring;
 mod lists;
@@ -22,6 +23,7 @@ mod middleware;
 mod refresh;
 mod requests;
 mod retry;
+mod rotation;
 mod sharing;
 mod store;
 mod supabase;
