@@ -1,6 +1,6 @@
 //! B3OS's routes for service accounts and keys, in its envelope, with `X-Org-ID`.
 
-use axum::routing::{get, post};
+use axum::routing::get;
 use http::{StatusCode, Uri};
 use keyward_sdk::platform::{KeyRoutes, Platform};
 use serde_json::{Value, json};
@@ -11,9 +11,10 @@ use crate::clock::rfc3339;
 use crate::guard::Principal;
 use crate::rules::keys::{self, Collection};
 use crate::rules::{Actor, Fault, organizations};
-use crate::store::ServiceAccount;
+use crate::store::{Key, ServiceAccount};
+use crate::web;
 use crate::web::body::Fields;
-use crate::web::{self, params::Params};
+use crate::web::params::{Params, Segments};
 
 const PUBLISHED: KeyRoutes = Platform::B3Os.key_routes();
 const ORGANIZATIONS: &str = PUBLISHED.organizations.unwrap();
@@ -29,11 +30,21 @@ pub(super) fn on_both() -> Routes {
 pub(super) fn on_gateway() -> Routes {
     Routes::new()
         .route(SERVICE_ACCOUNTS, get(service_accounts).post(add_service_account))
-        .route(KEYS, post(mint))
+        .route(&one_of(SERVICE_ACCOUNTS), get(service_account).delete(delete_service_account))
+        .route(KEYS, get(list_keys).post(mint))
+        .route(&one_of(KEYS), get(key).delete(revoke))
+}
+
+fn one_of(collection: &str) -> String {
+    format!("{collection}/{{id}}")
 }
 
 fn data(data: Value) -> Answer {
     Ok(web::json(StatusCode::OK, &json!({"code": 0, "message": "success", "data": data})))
+}
+
+fn done() -> Answer {
+    Ok(web::json(StatusCode::OK, &json!({"code": 0, "message": "success"})))
 }
 
 fn page(uri: &Uri, items: impl ExactSizeIterator<Item = Value>) -> Answer {
@@ -64,6 +75,29 @@ fn selected(principal: &Principal) -> Result<&str, Fault> {
 
 fn view(ServiceAccount { id, name, description, created_at, .. }: &ServiceAccount) -> Value {
     json!({"id": id, "name": name, "description": description, "createdAt": rfc3339(*created_at)})
+}
+
+/// B3OS's schema has no `null`, so what a key does not have is left out.
+fn key_view(key: &Key) -> Value {
+    let fields = [
+        ("id", Some(key.id.clone())),
+        ("name", Some(key.name.clone())),
+        ("description", Some(key.description.clone())),
+        ("keyPrefix", Some(key.key_prefix.clone())),
+        ("scope", key.scope.map(|scope| scope.as_str().to_owned())),
+        ("organizationId", key.organization_id.clone()),
+        ("serviceAccountId", key.service_account_id.clone()),
+        ("createdBy", Some(key.user_id.clone())),
+        ("createdAt", Some(rfc3339(key.created_at))),
+        ("expiresAt", key.expires_at.map(rfc3339)),
+        ("lastUsedAt", key.last_used_at.map(rfc3339)),
+        ("revokedAt", key.revoked_at.map(rfc3339)),
+    ];
+    fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+}
+
+fn collection(principal: &Principal, actor: &Actor) -> Result<Collection, Fault> {
+    Collection::of_organization(actor, selected(principal)?)
 }
 
 async fn own_organizations(principal: Principal, uri: Uri) -> Answer {
@@ -98,9 +132,61 @@ async fn add_service_account(
     ))
 }
 
+async fn service_account(
+    app: State,
+    principal: Principal,
+    actor: Actor,
+    Segments(id): Segments<String>,
+) -> Answer {
+    let accounts =
+        organizations::service_accounts(&app.core, &actor, selected(&principal)?).await?;
+    let account = accounts.iter().find(|account| account.id == id);
+    data(view(account.ok_or(Fault::NotFound("service account"))?))
+}
+
+async fn delete_service_account(
+    app: State,
+    principal: Principal,
+    actor: Actor,
+    Segments(id): Segments<String>,
+) -> Answer {
+    organizations::delete_service_account(&app.core, &actor, selected(&principal)?, &id).await?;
+    done()
+}
+
 async fn mint(app: State, principal: Principal, actor: Actor, fields: Fields) -> Answer {
-    let collection = Collection::of_organization(&actor, selected(&principal)?)?;
-    let new = super::keys::requested_for_organization(&fields, "serviceAccountId")?;
+    let collection = collection(&principal, &actor)?;
+    let mut new = super::keys::requested_for_organization(&fields, "serviceAccountId")?;
+    // Keyward's own spelling is taken too. With both, the key ends at the earlier.
+    new.expires_at =
+        super::keys::expiry(&fields, "expiresAt")?.into_iter().chain(new.expires_at).min();
     let (key, secret) = keys::mint(&app.core, &actor, &collection, new).await?;
-    data(json!({"id": key.id, "key": secret, "name": key.name}))
+    let mut minted = key_view(&key);
+    minted["key"] = secret.into();
+    data(minted)
+}
+
+async fn list_keys(app: State, principal: Principal, actor: Actor, uri: Uri) -> Answer {
+    let keys = keys::list(&app.core, &collection(&principal, &actor)?).await?;
+    page(&uri, keys.iter().map(key_view))
+}
+
+async fn key(
+    app: State,
+    principal: Principal,
+    actor: Actor,
+    Segments(id): Segments<String>,
+) -> Answer {
+    let keys = keys::list(&app.core, &collection(&principal, &actor)?).await?;
+    data(key_view(keys.iter().find(|key| key.id == id).ok_or(Fault::NotFound("key"))?))
+}
+
+async fn revoke(
+    app: State,
+    principal: Principal,
+    actor: Actor,
+    Segments(id): Segments<String>,
+) -> Answer {
+    keys::revoke(&app.core, &actor, &collection(&principal, &actor)?, &id).await?;
+    done()
 }

@@ -40,14 +40,15 @@ fn view(key: &Key) -> Value {
     view
 }
 
-fn expiry(fields: &Fields) -> Result<Option<Millis>, Refusal> {
-    let Some(text) = fields.text("expires_at")?.filter(|text| !text.trim().is_empty()) else {
+/// `name` is the name of that member in the caller's dialect.
+pub(super) fn expiry(fields: &Fields, name: &str) -> Result<Option<Millis>, Refusal> {
+    let Some(text) = fields.text(name)?.filter(|text| !text.trim().is_empty()) else {
         return Ok(None);
     };
     let invalid = |_| {
         Refusal::bad_request(
             "invalid_param",
-            "expires_at must be RFC 3339 with an offset, like 2030-01-31T12:00:00Z",
+            format!("{name} must be RFC 3339 with an offset, like 2030-01-31T12:00:00Z"),
         )
     };
     Ok(Some(text.trim().parse::<jiff::Timestamp>().map_err(invalid)?.as_millisecond()))
@@ -58,7 +59,7 @@ pub(super) fn requested(fields: &Fields) -> Result<NewKey, Refusal> {
     Ok(NewKey {
         name: fields.required("name")?,
         rate_limit: fields.optional("rate_limit_per_minute", "a whole number")?,
-        expires_at: expiry(fields)?,
+        expires_at: expiry(fields, "expires_at")?,
         ..NewKey::default()
     })
 }

@@ -1,7 +1,8 @@
 //! `--profile gridos` and `--profile b3os`, with the requests that those platforms document.
 
 use keyward_tests::*;
-use serde_json::json;
+use reqwest::Method;
+use serde_json::{Value, json};
 
 async fn start(profile: &str) -> Server {
     let upstream = spawn_app(
@@ -110,4 +111,67 @@ async fn b3os_service_accounts_hold_scoped_keys() {
             .await
             .expect(401);
     }
+}
+
+#[tokio::test]
+async fn b3os_keys_expire_and_are_listed_and_revoked_only_by_their_organizations_admins() {
+    let server = start("b3os").await;
+    let (ada, bob) = (server.jwt(ADA).await, server.jwt(BOB).await);
+    let acme = server.organization(&ada, "acme").await;
+    server.organization(&ada, "other").await;
+    let ask = |jwt: &str, org: &str, method: Method, path: &str| {
+        server.request(method, path).bearer_auth(jwt).header("x-org-id", org)
+    };
+    let as_ada = |method, path: &str| ask(&ada, "acme", method, path);
+    let post = async |path, body: Value| as_ada(Method::POST, path).json(&body).reply().await;
+
+    let account = post("/v1/service-accounts", json!({"name": "ci", "permissions": []})).await;
+    let account = account.json()["data"]["id"].as_str().unwrap().to_owned();
+    let end = jiff::Timestamp::from_second(server.clock.seconds() + 60).unwrap();
+    let mut minted = Vec::new();
+    for expiry in [json!(end), Value::Null, Value::Null] {
+        let body =
+            json!({"name": "k", "scope": "read", "serviceAccountId": account, "expiresAt": expiry});
+        minted.push(post("/v1/api-keys", body).await.expect(200).json()["data"].take());
+    }
+    let works = async |which: usize| {
+        server.get_as(minted[which]["key"].as_str().unwrap(), "/v1/organizations").await.status
+            == 200
+    };
+    let vague = json!({"name": "k", "scope": "read", "expiresAt": "tomorrow"});
+    post("/v1/api-keys", vague).await.expect(400).says("expiresAt must be RFC 3339");
+
+    let one_key = format!("/v1/api-keys/{}", minted[1]["id"].as_str().unwrap());
+    let one_account = format!("/v1/service-accounts/{account}");
+    for path in [&one_key, &one_account] {
+        for method in [Method::GET, Method::DELETE] {
+            ask(&bob, "acme", method.clone(), path).reply().await.expect(404);
+            ask(&ada, "other", method.clone(), path).reply().await.expect(404);
+            ask(minted[1]["key"].as_str().unwrap(), "acme", method, path).reply().await.expect(401);
+        }
+    }
+    server.add_member(&ada, &acme, BOB, "member").await;
+    for (method, path) in
+        [(Method::GET, "/v1/api-keys"), (Method::DELETE, &one_key), (Method::DELETE, &one_account)]
+    {
+        ask(&bob, "acme", method, path).reply().await.expect(403);
+    }
+    assert!(works(0).await && works(1).await && works(2).await);
+
+    server.clock.advance(61);
+    assert!(!works(0).await);
+    let done = as_ada(Method::DELETE, &one_key).reply().await.expect(200).json();
+    assert_eq!(done, json!({"code": 0, "message": "success"}));
+    assert!(!works(1).await && works(2).await);
+    assert!(as_ada(Method::GET, &one_key).reply().await.json()["data"]["revokedAt"].is_string());
+
+    let listed = as_ada(Method::GET, "/v1/api-keys?limit=2").reply().await;
+    let page = &listed.json()["data"];
+    assert_eq!((page["items"].as_array().unwrap().len(), &page["hasMore"]), (2, &json!(true)));
+    assert_eq!(page["items"][0]["serviceAccountId"], account);
+    assert!(minted.iter().all(|key| !listed.text.contains(key["key"].as_str().unwrap())));
+
+    as_ada(Method::DELETE, &one_account).reply().await.expect(200);
+    assert!(!works(2).await);
+    as_ada(Method::GET, &one_account).reply().await.expect(404);
 }

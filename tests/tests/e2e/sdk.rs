@@ -196,7 +196,7 @@ async fn the_gridos_profile_meets_the_servers() {
     assert_eq!(minted.info.key_prefix.as_deref(), Some(&minted.key.expose()[..16]));
     let script = gridos().user_key(minted.key.expose().parse().unwrap()).build().unwrap();
     assert_eq!(script.user_keys().list().await.unwrap().len(), 1);
-    keys.revoke(&minted.info.id).await.unwrap();
+    script.user_keys().revoke(&minted.info.id).await.unwrap();
     assert!(keys.list().await.unwrap()[0].revoked_at.is_some());
     assert_eq!(kind(script.user_keys().list().await), ErrorKind::Unauthorized);
 }
@@ -216,7 +216,44 @@ async fn the_b3os_profile_meets_the_servers() {
     let accounts = acme.service_accounts().await.unwrap();
     assert_eq!((accounts.len(), &paged.list().await.unwrap()), (3, &accounts));
     let new = NewKey::named("ci").scope(KeyScope::ReadWrite).service_account(&accounts[0].id);
-    let key = acme.keys().create(new).await.unwrap().key;
-    let system = b3os().organization_key(key.expose().parse().unwrap()).build().unwrap();
+    let end = "2099-01-01T00:00:00Z".parse().unwrap();
+    let first = acme.keys().create(new.clone().expires_at(end)).await.unwrap();
+    let system = b3os().organization_key(first.key).build().unwrap();
     assert_eq!(system.organizations().await.unwrap()[0].id, id);
+    assert_eq!(acme.keys().get(&first.info.id).await.unwrap().expires_at, Some(end));
+
+    acme.keys().rotate(&first.info.id, new, async |_| Ok(())).await.unwrap();
+    assert_eq!(kind(system.organizations().await), ErrorKind::Unauthorized);
+    assert_eq!(acme.service_account(&accounts[0].id).await.unwrap(), accounts[0]);
+    acme.delete_service_account(&accounts[0].id).await.unwrap();
+    let listed = acme.keys().list().await.unwrap();
+    assert_eq!(listed.iter().filter(|key| key.revoked_at.is_some()).count(), 2);
+}
+
+#[tokio::test]
+async fn signing_in_as_someone_else_ends_the_first_login_and_its_own_jwt_does_not() {
+    let server = Server::start().await;
+    let client = login(builder(&server), ADA).await;
+    let ada = client.user_jwt().await.unwrap();
+    client.login(Login::password(BOB, PASSWORD)).await.unwrap();
+    server.get_as(ada.expose(), "/api/v1/me").await.expect(401);
+
+    client.login(Login::tokens(client.user_jwt().await.unwrap(), None)).await.unwrap();
+    assert_eq!(client.whoami().await.unwrap().email.as_deref(), Some(BOB));
+}
+
+#[tokio::test]
+async fn a_rotation_that_the_server_would_refuse_mints_nothing() {
+    let server = Server::start().await;
+    let keys = login(builder(&server), ADA).await.agent_keys("default");
+    for _ in 0..3 {
+        keys.create(NewKey::named("bot")).await.unwrap();
+    }
+    let before = keys.list().await.unwrap();
+    for (id, expected) in [("key_typo", ErrorKind::NotFound), (&before[0].id, ErrorKind::Conflict)]
+    {
+        let rotation = keys.rotate(id, NewKey::named("bot"), async |_| Err("it switched".into()));
+        assert_eq!(kind(rotation.await), expected);
+    }
+    assert_eq!(keys.list().await.unwrap(), before);
 }

@@ -147,6 +147,7 @@ fn check_id(id: &str) -> Result<()> {
     if key_form(unwrap_pasted(id)).is_none() {
         return Ok(());
     }
-    let message = "that is a key, or its prefix: a key is named by the id that lists show";
+    let message =
+        "that is a key, or its prefix: a key is read or revoked by the id that lists show";
     Err(Error::new(ErrorKind::InvalidRequest, message))
 }
