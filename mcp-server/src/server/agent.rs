@@ -2,12 +2,15 @@
 
 use std::fmt;
 
+use axum::handler::Handler;
 use rmcp::ServerHandler;
 
 use crate::config::{Access, AgentConfig, Backend, DEFAULT_AGENT, ScopeList};
+use crate::surfaces::a2a::EmbeddedA2a;
 use crate::surfaces::mcp::InProcess;
 
-/// A thing to protect: an id, an owner, who may reach it, and perhaps an rmcp server.
+/// A thing to protect: an id, an owner, who may reach it, and perhaps an rmcp server and an A2A
+/// handler.
 ///
 /// An agent with no server still has keys, for routes of your own behind
 /// [`Guard::for_agent`](crate::Guard::for_agent).
@@ -16,6 +19,7 @@ pub struct Agent {
     pub(super) config: AgentConfig,
     pub(super) owner: Option<String>,
     pub(super) server: Option<InProcess>,
+    pub(super) a2a: Option<EmbeddedA2a>,
 }
 
 impl Agent {
@@ -26,6 +30,7 @@ impl Agent {
             config: AgentConfig { id: id.into(), ..AgentConfig::default() },
             owner: None,
             server: None,
+            a2a: None,
         }
     }
 
@@ -58,6 +63,22 @@ impl Agent {
     ) -> Self {
         self.config.mcp = Some(Backend::InProcess);
         self.server = Some(InProcess::new(make));
+        self
+    }
+
+    /// Its A2A endpoint, `POST /{id}`, which only its own keys reach.
+    ///
+    /// `handler` is an axum handler that answers the JSON-RPC call, and may take a
+    /// [`Principal`](crate::Principal). For a router or another tower service, which sees the path
+    /// `/`, pass `axum::routing::any_service(service)`. `card` is served to anyone, with its
+    /// address and its security schemes filled in.
+    pub fn a2a<T: 'static>(
+        mut self,
+        card: serde_json::Value,
+        handler: impl Handler<T, ()>,
+    ) -> Self {
+        self.config.a2a = Some(Backend::InProcess);
+        self.a2a = Some(EmbeddedA2a::new(card, handler));
         self
     }
 

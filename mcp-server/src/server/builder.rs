@@ -204,10 +204,16 @@ impl Builder {
             .try_for_each(|change| change(&mut config))
             .map_err(Error::Config)?;
         let mut servers = BTreeMap::new();
-        for Agent { config: mut agent, owner, server } in self.agents {
+        let mut a2a_agents = BTreeMap::new();
+        for Agent { config: mut agent, owner, server, a2a } in self.agents {
             agent.owner = owner.map(|email| email.parse()).transpose().map_err(Error::Config)?;
             agent.check(&config.agents).map_err(Error::Config)?;
             servers.extend(server.map(|server| (agent.id.clone(), server)));
+            if a2a.as_ref().is_some_and(|a2a| !a2a.card.is_object()) {
+                let problem = format!("the card of agent {:?} must be a JSON object", agent.id);
+                return Err(Error::Config(problem));
+            }
+            a2a_agents.extend(a2a.map(|a2a| (agent.id.clone(), a2a)));
             config.agents.push(agent);
         }
         if config.agents.is_empty() {
@@ -249,7 +255,8 @@ impl Builder {
             accounts::add_local_user(&core).await?;
         }
         let app = Arc::new(App { core, verifier, outbound, oidc, sign_in: self.sign_in, brand });
-        let keyward = Keyward { assembled: Arc::new(routes::assemble(&app, servers)?), app };
+        let keyward =
+            Keyward { assembled: Arc::new(routes::assemble(&app, servers, a2a_agents)?), app };
         tokio::spawn(chores::run(Arc::downgrade(&keyward.app.verifier)));
         if self.prints_setup_link
             && let Some(link) = keyward.setup_link().await?

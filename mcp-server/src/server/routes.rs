@@ -14,7 +14,7 @@ use crate::app::{App, Routes};
 use crate::config::{AgentConfig, Backend, Site, StaticHeaders};
 use crate::guard::{Gate, Guard};
 use crate::proxy::{Environment, Fence, Pool, Stdio, StdioLimits, Upstream};
-use crate::surfaces::a2a::A2aEndpoint;
+use crate::surfaces::a2a::{A2aBackend, A2aEndpoint, EmbeddedA2a};
 use crate::surfaces::api::ApiEndpoint;
 use crate::surfaces::mcp::{InProcess, McpBackend, McpEndpoint};
 use crate::surfaces::{self, Endpoint, Remote, echo_mcp};
@@ -64,11 +64,12 @@ impl Assembled {
 pub(super) fn assemble(
     app: &Arc<App>,
     servers: BTreeMap<String, InProcess>,
+    a2a_agents: BTreeMap<String, EmbeddedA2a>,
 ) -> Result<Assembled, Error> {
     let pool = Pool::new(app.core.config.limits.upstream_timeout.duration());
     let assembled =
         Assembled { sites: Vec::new(), children: Vec::new(), closed: CancellationToken::new() };
-    let mut assembly = Assembly { app, pool, servers, assembled };
+    let mut assembly = Assembly { app, pool, servers, a2a_agents, assembled };
     for site in app.core.sites.iter() {
         let routes = assembly.site(site).map_err(Error::Config)?;
         assembly.assembled.sites.push((site.clone(), routes));
@@ -80,6 +81,7 @@ struct Assembly<'a> {
     app: &'a Arc<App>,
     pool: Pool,
     servers: BTreeMap<String, InProcess>,
+    a2a_agents: BTreeMap<String, EmbeddedA2a>,
     assembled: Assembled,
 }
 
@@ -213,18 +215,19 @@ impl Assembly<'_> {
         else {
             return Ok(Router::new());
         };
-        let remote = match &config.a2a {
-            Some(Backend::Http(upstream)) => {
-                Some(self.remote(&upstream.0, &config.a2a_headers, &url)?)
+        let backend = match (&config.a2a, self.a2a_agents.get(&config.id)) {
+            (Some(Backend::Http(upstream)), _) => {
+                A2aBackend::Http(Box::new(self.remote(&upstream.0, &config.a2a_headers, &url)?))
             }
-            _ => None,
+            (_, Some(embedded)) => A2aBackend::InProcess(Box::new(embedded.clone())),
+            _ => A2aBackend::Echo,
         };
         let paths = [path_of(site, &url), path_of(site, &url) + "/"];
         let endpoint = Arc::new(A2aEndpoint {
             verifier: Arc::clone(&self.app.verifier),
             name: agent.name.clone(),
             url,
-            remote,
+            backend,
         });
         let cards = ["agent-card.json", "agent.json"].iter().fold(Routes::new(), |cards, name| {
             let endpoint = Arc::clone(&endpoint);

@@ -3,19 +3,57 @@
 use std::sync::Arc;
 
 use axum::Json;
+use axum::extract::DefaultBodyLimit;
+use axum::handler::Handler;
 use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, any};
 use http::Method;
+use serde_json::Value;
+use tower::ServiceExt;
 
 use super::{Endpoint, Remote, echo_a2a};
 use crate::guard::{Principal, Verifier};
+use crate::proxy;
 use crate::web::{Refusal, Request, body};
 
 pub(crate) struct A2aEndpoint {
     pub(crate) verifier: Arc<Verifier>,
     pub(crate) name: String,
     pub(crate) url: String,
-    /// `None` for the built-in echo.
-    pub(crate) remote: Option<Remote>,
+    pub(crate) backend: A2aBackend,
+}
+
+pub(crate) enum A2aBackend {
+    Echo,
+    Http(Box<Remote>),
+    InProcess(Box<EmbeddedA2a>),
+}
+
+/// An agent that the embedding program supplied.
+#[derive(Clone)]
+pub(crate) struct EmbeddedA2a {
+    pub(crate) card: Value,
+    handler: MethodRouter,
+}
+
+impl EmbeddedA2a {
+    pub(crate) fn new<T: 'static>(card: Value, handler: impl Handler<T, ()>) -> Self {
+        // The edge has bounded the body already, by `limits.message_bytes`.
+        Self { card, handler: any(handler).layer(DefaultBodyLimit::disable()) }
+    }
+
+    /// The handler may be a router of its own, which does not know where it is mounted.
+    async fn answer(&self, mut request: Request) -> Response {
+        let query = request.uri().query().map(|query| format!("/?{query}"));
+        *request.uri_mut() = query.and_then(|uri| uri.parse().ok()).unwrap_or_default();
+        self.handler.clone().oneshot(request).await.into_response()
+    }
+
+    fn card_at(&self, url: &str) -> Value {
+        let mut card = self.card.clone();
+        proxy::advertise(&mut card, url);
+        card
+    }
 }
 
 impl Endpoint for A2aEndpoint {
@@ -23,18 +61,22 @@ impl Endpoint for A2aEndpoint {
         if request.method() != Method::POST {
             return Ok(([(http::header::ALLOW, "POST")], Refusal::wrong_method()).into_response());
         }
-        match &self.remote {
-            Some(remote) => remote.forward(&self.verifier, &principal, request, "").await,
-            None => echo_a2a::answer(&body::read(request.into_body()).await?),
+        match &self.backend {
+            A2aBackend::Http(remote) => {
+                remote.forward(&self.verifier, &principal, request, "").await
+            }
+            A2aBackend::InProcess(agent) => Ok(agent.answer(request).await),
+            A2aBackend::Echo => echo_a2a::answer(&body::read(request.into_body()).await?),
         }
     }
 }
 
 impl A2aEndpoint {
     pub(crate) async fn card(self: Arc<Self>) -> Result<Response, Refusal> {
-        let card = match &self.remote {
-            Some(remote) => remote.upstream.agent_card(&self.url).await?,
-            None => echo_a2a::card(&self.name, &self.url),
+        let card = match &self.backend {
+            A2aBackend::Http(remote) => remote.upstream.agent_card(&self.url).await?,
+            A2aBackend::InProcess(agent) => agent.card_at(&self.url),
+            A2aBackend::Echo => echo_a2a::card(&self.name, &self.url),
         };
         Ok(Json(card).into_response())
     }

@@ -1,15 +1,15 @@
 //! Keyward as a library inside someone's own axum application.
 
-use axum::Router;
 use axum::extract::Path;
 use axum::http::request::Parts;
-use axum::routing::get;
+use axum::routing::{any_service, get, post};
+use axum::{Json, Router};
 use keyward_server::{
     Access, Agent, Builder, CredentialKind, Identity, Keyward, Principal, SignIn, Surface,
 };
 use keyward_tests::*;
 use rmcp::{tool, tool_router};
-use serde_json::json;
+use serde_json::{Value, json};
 
 struct Notes;
 
@@ -206,4 +206,47 @@ async fn an_application_brings_its_own_users_and_look_and_keeps_our_consent_and_
     keyward.enable_identity("42").await.unwrap();
     browser.open("/account").await.expect(200);
     site.get_as(&key, "/api/v1/me").await.expect(401);
+}
+
+#[tokio::test]
+async fn an_embedded_a2a_agent_has_a_public_card_and_answers_only_its_own_keys() {
+    async fn answer(caller: Principal, parts: Parts, Json(call): Json<Value>) -> Json<Value> {
+        let length = call["params"]["message"]["parts"][0]["text"].as_str().unwrap().len();
+        let text =
+            format!("{length} {:?} {:?}", caller.credential(), parts.headers.get("authorization"));
+        let message = json!({"messageId": "m1", "role": "ROLE_AGENT", "parts": [{"text": text}]});
+        Json(json!({"jsonrpc": "2.0", "id": call["id"], "result": {"message": message}}))
+    }
+    let card = || json!({"name": "Planner"});
+    let router = Router::new().route("/", post(answer));
+    let agents = |builder: Builder| {
+        (builder.owner(ADA, PASSWORD))
+            .agent(Agent::new("planner").a2a(card(), answer))
+            .agent(Agent::new("routed").a2a(card(), any_service(router)).mcp(|| Notes))
+    };
+    let (site, _keyward, _directory) = embed("/auth", agents, Keyward::router).await;
+    let jwt = site.jwt(ADA).await;
+
+    for (agent, other) in [("planner", "routed"), ("routed", "planner")] {
+        let card = site.get(&format!("/{agent}/.well-known/agent-card.json")).reply().await.json();
+        assert_eq!(card["name"], "Planner");
+        assert_eq!(card["supportedInterfaces"][0]["url"], format!("{}/{agent}", site.url));
+
+        let key = site.agent_key(&jwt, agent).await;
+        let send = |to, text: &str| site.a2a(to, text).bearer_auth(&key).reply();
+        send(agent, "hi").await.expect(200).says("2 Some(AgentKey) None");
+        send(agent, &"x".repeat(3_000_000)).await.expect(200).says("3000000");
+        send(other, "hi").await.expect(401);
+        site.a2a(agent, "hi").reply().await.expect(401);
+        site.a2a(agent, "hi").bearer_auth(&jwt).reply().await.expect(401);
+        site.get_as(&key, &format!("/{agent}")).await.expect(405);
+    }
+}
+
+#[tokio::test]
+async fn an_agents_card_that_is_no_object_stops_the_start() {
+    let directory = tempfile::tempdir().unwrap();
+    let builder = Keyward::builder("http://127.0.0.1:9080").data_dir(directory.path());
+    let built = builder.agent(Agent::new("planner").a2a(json!("Planner"), async || ())).build();
+    assert!(built.await.unwrap_err().to_string().contains("must be a JSON object"));
 }
