@@ -145,6 +145,62 @@ async fn user_and_agent_keys_are_created_listed_and_revoked() {
     ada.exits("keys list --agent default --org acme", 2, "not both").await;
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn a_key_is_rotated_only_if_the_command_that_takes_it_succeeds() {
+    let server = Server::start().await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    let old = ada.json("keys create ci").await;
+    let (id, old) = (old["id"].as_str().unwrap(), old["key"].as_str().unwrap());
+    let file = ada.home.path().join("key");
+
+    ada.exits("keys rotate key_typo ci -- cat", 5, "nothing was changed").await;
+    ada.exits(&format!("keys rotate {id} ci -- false"), 1, "false ended with").await;
+    ada.exits(&format!("keys rotate {id} ci -- ./missing"), 1, "cannot run ./missing").await;
+    server.get_as(old, "/api/v1/me").await.expect(200);
+
+    let line = format!("keys rotate {id} ci --expires-in 1d --json -- dd of={}", file.display());
+    let new: Value = serde_json::from_str(&ada.ok(&line).await).unwrap();
+    assert!(new["expires_at"].is_string() && new["key"].is_null());
+    server.get_as(std::fs::read_to_string(file).unwrap().trim(), "/api/v1/me").await.expect(200);
+    server.get_as(old, "/api/v1/me").await.expect(401);
+}
+
+#[tokio::test]
+async fn with_the_gridos_profile_a_key_revokes_itself() {
+    let server = Server::with("profile = 'gridos'").await;
+    let (id, key) = {
+        let body = serde_json::json!({"name": "ci"});
+        let minted = server.post_as(&server.jwt(ADA).await, "/settings/api-keys", body).await;
+        (minted.field("id"), minted.field("key"))
+    };
+    let line = format!("keys revoke {id} --profile gridos --url {}", server.url);
+    run(Shell::new(&server).command(&line).env("GRIDOS_API_KEY", &key), "").await.ok();
+    server.get_as(&key, "/settings/api-keys").await.expect(401);
+}
+
+#[tokio::test]
+async fn with_the_b3os_profile_keys_and_service_accounts_are_managed() {
+    let server = Server::with("profile = 'b3os'").await;
+    let ada = Shell::signed_in(&server, ADA).await;
+    ada.ok("org create Acme").await;
+    let b3os = |line: &str| format!("{line} --profile b3os --url {}", server.url);
+
+    let create = "org service-accounts create acme ci --permission run:read";
+    ada.exits(create, 2, "does not offer permissions").await;
+    ada.ok(&b3os(create)).await;
+    let mint = "keys create k --org acme --scope read --service-account ci --expires-in 1d";
+    let id = ada.json(&b3os(mint)).await["id"].take();
+    assert!(ada.ok(&b3os("keys list --org acme")).await.contains("active until"));
+    ada.ok(&b3os(&format!("keys revoke {} --org acme", id.as_str().unwrap()))).await;
+    assert!(ada.ok(&b3os("keys list --org acme")).await.contains("revoked"));
+    for verb in ["disable", "enable"] {
+        ada.exits(&format!("org service-accounts {verb} acme ci"), 2, "does not offer").await;
+    }
+    ada.ok(&b3os("org service-accounts delete acme ci")).await;
+    assert_eq!(ada.json(&b3os("org service-accounts list acme")).await, Value::Array(Vec::new()));
+}
+
 #[tokio::test]
 async fn an_organization_is_run_from_the_command_line() {
     let server = Server::start().await;

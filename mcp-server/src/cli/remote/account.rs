@@ -63,9 +63,19 @@ pub(super) async fn token(client: &Client) -> Result<Output, Failure> {
     Ok(Output::secret("access_token", client.user_jwt().await?.expose(), json!({})))
 }
 
-/// Only the key: the URL has been settled already, with its flag ahead of its variable.
+/// The key that `whoami` describes. The profile decides which variable is asked for.
 pub(super) fn with_key(builder: ClientBuilder) -> ClientBuilder {
-    builder.env_from(|name| std::env::var(name).ok().filter(|_| name == "KEYWARD_API_KEY"))
+    with_variables(builder, &["KEYWARD_API_KEY", "GRIDOS_API_KEY"])
+}
+
+/// On GridOS a key lists and revokes keys, where there is no login.
+pub(super) fn with_gridos_key(builder: ClientBuilder) -> ClientBuilder {
+    with_variables(builder, &["GRIDOS_API_KEY"])
+}
+
+/// Only keys: the URL has been settled already, with its flag ahead of its variable.
+fn with_variables(builder: ClientBuilder, names: &[&str]) -> ClientBuilder {
+    builder.env_from(|name| std::env::var(name).ok().filter(|_| names.contains(&name)))
 }
 
 pub(super) async fn whoami(client: &Client) -> Result<Output, Failure> {

@@ -37,7 +37,7 @@ impl Failure {
             ErrorKind::LoginRequired | ErrorKind::LoginRejected | ErrorKind::Unauthorized => {
                 (3, "unauthenticated")
             }
-            ErrorKind::Forbidden => (4, "forbidden"),
+            ErrorKind::Forbidden | ErrorKind::QuotaExceeded => (4, "forbidden"),
             ErrorKind::NotFound => (5, "not_found"),
             ErrorKind::Conflict => (6, "conflict"),
             ErrorKind::RateLimited | ErrorKind::TryLater => (7, "try_later"),
@@ -56,8 +56,8 @@ impl Failure {
         let root = std::iter::successors(error.source(), |cause| (*cause).source()).last();
         match (error.kind(), root) {
             (ErrorKind::LoginRequired, _) => format!("{message}; run `keyward login`"),
+            (ErrorKind::Callback, _) | (_, None) => message,
             (_, Some(root)) => format!("{message}: {root}"),
-            (_, None) => message,
         }
     }
 

@@ -1,10 +1,13 @@
-//! `keys create`, `list` and `revoke`.
+//! `keys create`, `list`, `revoke` and `rotate`.
 
+use std::ffi::OsString;
+use std::process::Stdio;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use keyward_sdk::model::{KeyInfo, KeyScope, NewKey, Timestamp};
-use keyward_sdk::{Client, Key, KeysHandle};
+use keyward_sdk::{BoxError, Client, Key, KeysHandle};
+use tokio::io::AsyncWriteExt;
 
 use super::organizations::service_account_id;
 use super::output::{cell, time};
@@ -32,6 +35,16 @@ enum Action {
     Revoke {
         /// The key's id, as `list` shows it
         id: String,
+    },
+    /// Mint a key, give it to a command, and revoke the old key if that succeeds
+    Rotate {
+        /// The old key's id, as `list` shows it
+        id: String,
+        #[command(flatten)]
+        new: Create,
+        /// Puts the new key to use. It reads the key from standard input
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
     },
 }
 
@@ -63,8 +76,8 @@ impl Keys {
             (Some(agent), None) => self.action.run(client.agent_keys(agent)).await,
             (None, Some(id)) => {
                 let organization = client.organization(id);
-                if let Action::Create(Create { service_account: Some(account), .. }) =
-                    &mut self.action
+                if let Action::Create(new) | Action::Rotate { new, .. } = &mut self.action
+                    && let Some(account) = &mut new.service_account
                 {
                     *account = service_account_id(&organization, account).await?;
                 }
@@ -104,8 +117,37 @@ impl Action {
                 keys.revoke(id.trim()).await?;
                 Output::done(format!("Revoked {} {}.", K::KIND, id.trim()))
             }
+            Self::Rotate { id, new, command } => {
+                let switch = async |key: K| hand_over(key.expose(), &command).await;
+                let new = keys.rotate(id.trim(), new.new_key()?, switch).await?;
+                let remark =
+                    format!("Switched to {} {}, and revoked {}.", K::KIND, new.id, id.trim());
+                Output::new(&new, [new.id.clone()]).remark(remark)
+            }
         })
     }
+}
+
+/// The key goes on standard input, since arguments and variables show in the process list.
+async fn hand_over(key: &str, command: &[OsString]) -> Result<(), BoxError> {
+    let (program, arguments) = command.split_first().ok_or("there is no command")?;
+    let name = program.display();
+    let mut child = tokio::process::Command::new(program)
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .stdout(std::io::stderr())
+        .spawn()
+        .map_err(|cause| format!("cannot run {name}: {cause}"))?;
+
+    let mut input = child.stdin.take().ok_or("the command has no standard input")?;
+    let written = input.write_all(format!("{key}\n").as_bytes()).await;
+    drop(input);
+
+    let status = child.wait().await?;
+    if !status.success() {
+        return Err(format!("{name} ended with {status}").into());
+    }
+    Ok(written.map_err(|cause| format!("{name} did not read the key: {cause}"))?)
 }
 
 impl Create {

@@ -23,11 +23,11 @@ pub(super) enum Command {
     Login(Remote<account::Login>),
     /// Revoke the saved login and remove it
     Logout(Remote<Nothing>),
-    /// Show who the saved login is, or the key in KEYWARD_API_KEY
+    /// Show who the saved login is, or the key in KEYWARD_API_KEY (GRIDOS_API_KEY with that profile)
     Whoami(Remote<Nothing>),
     /// Print the login's JWT, refreshed if need be
     Token(Remote<Nothing>),
-    /// Create, list and revoke user, agent and organization keys
+    /// Create, list, revoke and rotate user, agent and organization keys
     Keys(Remote<keys::Keys>),
     /// Manage organizations, their members and their service accounts
     Org(Remote<organizations::Org>),
@@ -58,7 +58,7 @@ impl Command {
                     .await
             }
             Self::Token(call) => call.run(async |_, client| account::token(client).await).await,
-            Self::Keys(call) => call.run(keys::Keys::run).await,
+            Self::Keys(call) => call.run_with(account::with_gridos_key, keys::Keys::run).await,
             Self::Org(call) => call.run(organizations::Org::run).await,
         }
     }

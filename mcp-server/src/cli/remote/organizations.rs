@@ -1,7 +1,7 @@
 //! `org …`. Members are named by email or id, and service accounts by name or id.
 
 use clap::{Args, Subcommand};
-use keyward_sdk::model::{Organization, Role};
+use keyward_sdk::model::{NewServiceAccount, Organization, Role};
 use keyward_sdk::{Client, OrganizationHandle};
 
 use super::account::read_stdin;
@@ -48,7 +48,7 @@ enum Action {
         /// The invitation's link [default: read from standard input]
         link: Option<String>,
     },
-    /// Create, list and delete service accounts
+    /// Manage service accounts
     #[command(subcommand)]
     ServiceAccounts(ServiceAccounts),
 }
@@ -62,11 +62,18 @@ enum ServiceAccounts {
         /// What it is for
         #[arg(long, value_name = "TEXT")]
         description: Option<String>,
+        /// What it may do on B3OS, such as workflow:execute. Repeat it for each
+        #[arg(long = "permission", value_name = "PERMISSION")]
+        permissions: Vec<String>,
     },
     /// List service accounts
     List { org: String },
     /// Delete a service account and revoke its keys
     Delete { org: String, name: String },
+    /// Disable a service account, on B3OS
+    Disable { org: String, name: String },
+    /// Enable a service account again, on B3OS
+    Enable { org: String, name: String },
 }
 
 impl Org {
@@ -128,11 +135,12 @@ impl Org {
 impl ServiceAccounts {
     async fn run(self, client: &Client) -> Result<Output, Failure> {
         Ok(match self {
-            Self::Create { org, name, description } => {
-                let account = client
-                    .organization(&org)
-                    .create_service_account(&name, description.as_deref())
-                    .await?;
+            Self::Create { org, name, description, permissions } => {
+                let mut new = NewServiceAccount::named(&name).permissions(permissions);
+                if let Some(text) = description {
+                    new = new.description(text);
+                }
+                let account = client.organization(&org).create_service_account_with(new).await?;
                 Output::new(&account, [account.id.clone()])
                     .remark(format!("Created service account {name}."))
             }
@@ -147,6 +155,18 @@ impl ServiceAccounts {
                     .delete_service_account(&service_account_id(&organization, &name).await?)
                     .await?;
                 Output::done(format!("Deleted service account {name}, and revoked its keys."))
+            }
+            Self::Disable { org, name } => {
+                let organization = client.organization(&org);
+                let id = service_account_id(&organization, &name).await?;
+                organization.disable_service_account(&id).await?;
+                Output::done(format!("Disabled service account {name}."))
+            }
+            Self::Enable { org, name } => {
+                let organization = client.organization(&org);
+                let id = service_account_id(&organization, &name).await?;
+                organization.enable_service_account(&id).await?;
+                Output::done(format!("Enabled service account {name}."))
             }
         })
     }
