@@ -1,4 +1,4 @@
-//! B3OS: a person gives a service account a key, and the key runs a workflow.
+//! B3OS: a person gives a service account a key, which runs a workflow and is then rotated.
 //!
 //! `cargo run --example b3os` calls a Keyward server with that profile. For B3OS itself,
 //! `Client::builder(Profile::b3os()).env()` takes the key from `B3OS_API_KEY`.
@@ -6,11 +6,16 @@
 mod support;
 
 use anyhow::Result;
-use keyward_sdk::model::{KeyScope, NewKey};
+use keyward_sdk::model::{KeyScope, NewKey, NewServiceAccount};
 use keyward_sdk::platform::Platform;
-use keyward_sdk::{Client, Profile, Surface};
+use keyward_sdk::{Client, ErrorKind, Profile, Surface};
 use serde_json::{Value, json};
-use support::Demo;
+use support::{Demo, show_error};
+
+async fn run_workflow(runner: &Client) -> keyward_sdk::Result<Value> {
+    let run = runner.api().post("/v1/workflows").segment("wf_123").segment("run");
+    run.json(&json!({ "payload": {} })).send().await?.data().await
+}
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -21,21 +26,28 @@ async fn main() -> Result<()> {
 
     // These requests carry the JWT, and the organization in `X-Org-ID`.
     let organization = b3os().user_jwt(login.user_jwt().await?).build()?.organization(&id);
-    let account = organization.create_service_account("example-runner", None).await?;
+    let account = NewServiceAccount::named("example-runner").permissions(["workflow:execute"]);
+    let account = organization.create_service_account_with(account).await?;
     let new = NewKey::named("example").scope(KeyScope::ReadWrite).service_account(&account.id);
-    let key = organization.keys().create(new).await?.key;
+    let first = organization.keys().create(new.clone()).await?;
 
-    let runner = b3os().organization_key(key.clone()).build()?;
+    let runner = b3os().organization_key(first.key.clone()).build()?;
     for organization in runner.organizations().await? {
         println!("API: the key belongs to {:?}", organization.name);
     }
-    let run = runner.api().post("/v1/workflows").segment("wf_123").segment("run");
-    let started: Value = run.json(&json!({ "input": {} })).send().await?.data().await?;
-    println!("API: {started}");
+    println!("API: {}", run_workflow(&runner).await?);
+    demo.show_refused(first.key.expose(), Surface::Gateway).await?;
 
-    demo.show_refused(key.expose(), Surface::Gateway).await?;
+    // The old key is revoked only after the new one has run the workflow.
+    let switch = async |key| {
+        let runner = b3os().organization_key(key).build()?;
+        println!("API, with the new key: {}", run_workflow(&runner).await?);
+        Ok(())
+    };
+    organization.keys().rotate(&first.info.id, new, switch).await?;
+    show_error("API, with the old key", run_workflow(&runner).await, ErrorKind::Unauthorized)?;
 
-    // B3OS publishes no route for this, so it goes through Keyward's own.
-    login.organization(&id).delete_service_account(&account.id).await?;
+    // This revokes the new key too.
+    organization.delete_service_account(&account.id).await?;
     Ok(login.logout().await?)
 }

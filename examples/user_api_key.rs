@@ -4,8 +4,10 @@
 
 mod support;
 
+use std::time::Duration;
+
 use anyhow::Result;
-use keyward_sdk::model::NewKey;
+use keyward_sdk::model::{NewKey, Timestamp};
 use keyward_sdk::{Client, ErrorKind, Profile, Surface};
 use support::{Demo, show_error};
 
@@ -31,5 +33,16 @@ async fn main() -> Result<()> {
 
     owner.user_keys().revoke(&minted.info.id).await?;
     show_error("API, once revoked", script.whoami().await, ErrorKind::Unauthorized)?;
+
+    // A key with an expiry ends by itself. A real one would be given weeks or months.
+    let life = Duration::from_secs(3);
+    let brief = NewKey::named("brief").expires_at(Timestamp::now().checked_add(life)?);
+    let brief = owner.user_keys().create(brief).await?;
+    println!("minted a key that ends at {}", brief.info.expires_at.unwrap_or_default());
+    let script = Client::builder(Profile::keyward(&demo.url)).user_key(brief.key).build()?;
+    script.whoami().await?;
+    tokio::time::sleep(life).await;
+    show_error("API, once expired", script.whoami().await, ErrorKind::Unauthorized)?;
+
     Ok(owner.logout().await?)
 }

@@ -4,17 +4,16 @@
 #![allow(dead_code, reason = "each example uses a part of this")]
 
 mod person;
+pub mod platform;
 
 use std::env;
 
 use anyhow::{Context, Result, bail, ensure};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use keyward_sdk::mcp::Browser;
 use keyward_sdk::platform::Platform;
 use keyward_sdk::{Client, ErrorKind, Login, Profile, Surface};
 use keyward_server::Keyward;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
@@ -48,7 +47,7 @@ impl Demo {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let url = format!("http://{}", listener.local_addr()?);
         let keyward = Keyward::builder(&url)
-            .config_toml(format!("api.upstream = {:?}", operators_api().await?))
+            .config_toml(format!("api.upstream = {:?}", platform::start().await?))
             .profile(platform)
             .data_dir(data.path())
             .owner(email, password)
@@ -123,16 +122,4 @@ pub fn show_error<T>(
         Ok(_) => bail!("{what}: expected {expected:?}, but it worked"),
     }
     Ok(())
-}
-
-/// Stands in for the API behind the throw-away server, with one route of GridOS and one of B3OS.
-async fn operators_api() -> Result<String> {
-    let run = json!({ "code": 0, "message": "success", "data": { "status": "running" } });
-    let routes = Router::new()
-        .route("/schema", get(Json(json!({ "sheets": ["Budget"] }))))
-        .route("/v1/workflows/{id}/run", post(Json(run)));
-    let listener = TcpListener::bind("127.0.0.1:0").await?;
-    let url = format!("http://{}", listener.local_addr()?);
-    tokio::spawn(axum::serve(listener, routes).into_future());
-    Ok(url)
 }
