@@ -8,17 +8,8 @@ const MARK: &str = "[redacted]";
 
 /// The ends of the names of JSON fields whose values are left out. FastAPI echoes the request, with
 /// any password in it, as `input`.
-const WITHHELD: [&str; 9] = [
-    "password",
-    "secret",
-    "token",
-    "apikey",
-    "api_key",
-    "api-key",
-    "authorization",
-    "cookie",
-    "input",
-];
+const WITHHELD: [&str; 7] =
+    ["password", "secret", "token", "key", "authorization", "cookie", "input"];
 
 /// `text` without `secrets`.
 pub(crate) fn redacted(text: &str, secrets: &[&str]) -> String {

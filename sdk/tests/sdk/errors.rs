@@ -110,7 +110,7 @@ async fn details_hold_no_credential_and_stay_out_of_logs() {
     let body = json!({"detail": [{
         "msg": format!("saw {AGENT_KEY}, ({JWT}) and {GRIDOS_KEY}. Its prefix is oag_01234567."),
         "input": {"pin": "1234"},
-        "echo": {own_form: [format!("Bearer {own_form}")], "Refresh_Token": "r", "note": "private\u{1b}"},
+        "echo": {own_form: [format!("Bearer {own_form}")], "Refresh_Token": "r", "key": "k", "note": "private\u{1b}"},
     }]});
     let mock = Mock::script([Reply::json(422, body), Reply::json(400, "<html>")]);
     let key = keyward_sdk::UserKey::custom(own_form).unwrap();
@@ -118,7 +118,7 @@ async fn details_hold_no_credential_and_stay_out_of_logs() {
 
     let message = "saw [redacted], ([redacted]) and [redacted]. Its prefix is oag_01234567.";
     let error = fails(api.get("/x").send().await, InvalidRequest, message);
-    let echo = json!({"[redacted]": ["Bearer [redacted]"], "Refresh_Token": "[redacted]", "note": "private "});
+    let echo = json!({"[redacted]": ["Bearer [redacted]"], "Refresh_Token": "[redacted]", "key": "[redacted]", "note": "private "});
     let expected = json!({"detail": [{"msg": message, "input": "[redacted]", "echo": echo}]});
     assert_eq!(error.details(), Some(&expected));
     assert!(!format!("{error} {error:?}").contains("private"));
