@@ -137,6 +137,9 @@ impl World {
     }
 
     pub async fn make_owner(&mut self) -> Option<()> {
+        if self.focus == self.model.owner {
+            self.focus = 1 + self.focus % (self.model.people.len() - 1);
+        }
         let (person, name, may_get) = self.named();
         if self.operate(&["make-owner", &name], "", may_get).await {
             self.model.owner = person;
