@@ -19,7 +19,8 @@ const STEPS: usize = 60;
 
 #[tokio::test]
 async fn every_credential_and_link_works_exactly_when_the_model_says() {
-    for seed in seeds(&[0, 1, 2]) {
+    // Between them, these seeds reach each rule about unconfirmed emails and ended rights.
+    for seed in seeds(&[0, 1, 2, 3, 6]) {
         let mut world = World::new(seed).await;
         while world.trace.len() < STEPS {
             world.step().await;
