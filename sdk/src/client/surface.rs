@@ -37,9 +37,14 @@ impl SurfaceHandle {
         RequestBuilder::new(&self.0, Method::DELETE, path)
     }
 
-    /// Starts a request with any method: an [`http::Method`], or its name.
-    pub fn request(&self, method: impl AsRef<str>, path: &str) -> RequestBuilder {
-        RequestBuilder::named(&self.0, method.as_ref(), path)
+    /// Starts a request with the method of this name.
+    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
+        RequestBuilder::named(&self.0, method, path)
+    }
+
+    /// Starts a request with any [`http::Method`].
+    pub fn request_with(&self, method: Method, path: &str) -> RequestBuilder {
+        RequestBuilder::new(&self.0, method, path)
     }
 
     /// Starts a `reqwest-middleware` stack on `http` that adds this handle's credential to requests

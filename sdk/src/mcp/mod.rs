@@ -101,8 +101,8 @@ impl McpHandle {
     }
 
     /// Starts a raw request to the MCP endpoint, with its token.
-    pub fn request(&self, method: impl AsRef<str>) -> RequestBuilder {
-        RequestBuilder::named(&self.endpoint, method.as_ref(), "")
+    pub fn request(&self, method: &str) -> RequestBuilder {
+        RequestBuilder::named(&self.endpoint, method, "")
     }
 
     /// The current access token, refreshed or signed in for if need be, for use by another program.

@@ -44,9 +44,20 @@ async fn what_a_query_or_a_form_cannot_hold_is_refused_unsent() {
 async fn any_method_is_sent_and_the_answers_headers_are_kept() {
     let mock = Mock::new(|_| Reply::ok().header("x-request-id", "req_1"));
     let api = keyed(&mock).build().unwrap().api().clone();
-    let answer = api.request(Method::HEAD, "/x").send().await.unwrap();
+    let answer = api.request_with(Method::HEAD, "/x").send().await.unwrap();
     assert_eq!(answer.headers()["x-request-id"], "req_1");
-    api.request(Method::from_bytes(b"REPORT").unwrap(), "/x").send().await.unwrap();
+    api.request_with(Method::from_bytes(b"REPORT").unwrap(), "/x").send().await.unwrap();
     api.request("options", "/x").send().await.unwrap();
     assert_eq!(mock.lines(), ["HEAD /x", "REPORT /x", "OPTIONS /x"]);
+}
+
+/// With a generic parameter, neither call would compile.
+#[tokio::test]
+async fn a_methods_name_is_inferred_and_coerced_to_a_str() {
+    let mock = Mock::new(|_| Reply::ok());
+    let client = keyed(&mock).agent_key("notes", AGENT_KEY.parse().unwrap()).build().unwrap();
+    let name = std::sync::Arc::new(String::from("PUT"));
+    client.api().request((*name).as_ref(), "/x").send().await.unwrap();
+    client.a2a("notes").request(&name, "/x").send().await.unwrap();
+    assert_eq!(mock.lines(), ["PUT /x", "PUT /notes/x"]);
 }

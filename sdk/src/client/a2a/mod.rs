@@ -99,9 +99,9 @@ impl A2aHandle {
     }
 
     /// Starts a raw request. `path` is under `/{agent}`, and `""` is the endpoint itself.
-    pub fn request(&self, method: impl AsRef<str>, path: &str) -> RequestBuilder {
+    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
         match &self.endpoint {
-            Ok(endpoint) => RequestBuilder::named(endpoint, method.as_ref(), path)
+            Ok(endpoint) => RequestBuilder::named(endpoint, method, path)
                 .header(VERSION, Form::Current.version()),
             Err(error) => RequestBuilder::failed(error.clone()),
         }
