@@ -25,12 +25,10 @@ pub(super) fn data<T: DeserializeOwned>(
     let payload = open(body, dialect, secrets)?;
     // `()` asks only whether it worked, however the platform words that.
     let wants_nothing = size_of::<T>() == 0;
-    if (is_bare || wants_nothing)
-        && let Ok(nothing) = typed(Value::Null)
-    {
-        return Ok(nothing);
+    match typed(payload) {
+        Err(error) if is_bare || wants_nothing => typed(Value::Null).map_err(|_| error),
+        outcome => outcome,
     }
-    typed(payload)
 }
 
 /// Takes the payload out of `{"success", "data"}`, `{"code", "message", "data"}` or `{"data"}`.

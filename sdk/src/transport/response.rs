@@ -75,8 +75,8 @@ impl Response {
 
     /// Reads the JSON body and takes it out of the platform's envelope, if it is in one.
     ///
-    /// No body, and an envelope with no `data`, read as `null`. `data::<()>()` checks the envelope
-    /// and ignores what is in it.
+    /// No body reads as `null`. An envelope with no `data` is read whole, or as `null` if it is not
+    /// a `T`. `data::<()>()` checks the envelope and ignores what is in it.
     ///
     /// # Errors
     /// If the body is not a `T`, or the envelope reports a failure.

@@ -133,3 +133,9 @@ async fn each_envelope_of_b3os_gives_its_payload() {
         assert_eq!(data::<Value>(Profile::b3os(), Reply::json(status, body)).await.unwrap(), run);
     }
 }
+
+#[tokio::test]
+async fn an_envelope_with_no_data_keeps_its_message_for_a_caller_that_can_hold_it() {
+    let body = json!({"success": true, "message": "Queued."});
+    assert_eq!(data::<Value>(Profile::beeos(), Reply::json(200, &body)).await.unwrap(), body);
+}
