@@ -93,7 +93,8 @@ struct Pager {
 
 impl Pager {
     fn new(request: Request) -> Self {
-        Self { position: Position::start(&request.url), request, is_done: false }
+        let position = Position::start(&request.url, request.endpoint.dialect);
+        Self { request, position, is_done: false }
     }
 
     async fn next_page<T: DeserializeOwned>(&mut self) -> Result<Vec<T>> {

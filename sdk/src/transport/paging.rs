@@ -15,6 +15,8 @@ use serde_json::Value;
 use url::Url;
 
 use super::{Response, envelope};
+use crate::platform::Platform;
+use crate::profile::Dialect;
 use crate::{Error, ErrorKind, Result};
 
 /// A field that holds a cursor, and the parameter that takes it.
@@ -31,14 +33,25 @@ const MAX_PAGE_SIZE: u64 = 200;
 
 /// A route that gives its newest items up to a limit, and does not say whether there are more.
 struct CappedRoute {
+    platform: Platform,
     ending: &'static str,
     default_limit: u64,
     max_limit: u64,
 }
 
 const CAPPED_ROUTES: [CappedRoute; 2] = [
-    CappedRoute { ending: "/deliveries", default_limit: 50, max_limit: 200 },
-    CappedRoute { ending: "/v1/ai/workflow/chat/history", default_limit: 20, max_limit: 100 },
+    CappedRoute {
+        platform: Platform::BeeOs,
+        ending: "/deliveries",
+        default_limit: 50,
+        max_limit: 200,
+    },
+    CappedRoute {
+        platform: Platform::B3Os,
+        ending: "/v1/ai/workflow/chat/history",
+        default_limit: 20,
+        max_limit: 100,
+    },
 ];
 
 /// How many items are remembered to notice a repeat. It bounds the memory of an endless list.
@@ -129,13 +142,15 @@ pub(super) struct Position {
 }
 
 impl Position {
-    pub fn start(url: &Url) -> Self {
+    pub fn start(url: &Url, dialect: Dialect) -> Self {
         let number = |wanted: &str| {
             let given = url.query_pairs().filter(|(name, _)| name == wanted).last();
             given.and_then(|(_, value)| value.parse::<u64>().ok())
         };
         let path = url.path().trim_end_matches('/');
-        let is_instances = path.ends_with(NUMBERED_ROUTE);
+        let is_route =
+            |platform, ending| dialect == Dialect::Platform(platform) && path.ends_with(ending);
+        let is_instances = is_route(Platform::BeeOs, NUMBERED_ROUTE);
         let page = number("page").or((is_instances || number("pageSize").is_some()).then_some(0));
         // Another route may count its pages from one.
         let size =
@@ -147,7 +162,7 @@ impl Position {
         };
         let cap = CAPPED_ROUTES
             .iter()
-            .find(|route| path.ends_with(route.ending))
+            .find(|route| is_route(route.platform, route.ending))
             .map(|route| number("limit").unwrap_or(route.default_limit).clamp(1, route.max_limit));
         // A cursor that the list starts from must not come again either.
         let mut seen = Seen::default();

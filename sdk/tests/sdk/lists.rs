@@ -211,3 +211,13 @@ async fn a_route_that_counts_its_pages_from_one_is_read_to_its_end() {
     let listed = ids(Profile::custom(""), &mock, "/x?page=1&pageSize=2").await;
     assert_eq!(listed.unwrap(), [1, 2, 3, 4, 5]);
 }
+
+#[tokio::test]
+async fn another_services_route_is_not_taken_for_the_beeos_route_of_that_name() {
+    let mock = Mock::new(|seen| counted(rows(number(seen, "offset").unwrap_or(0), 2), 5));
+    let listed = ids(Profile::keyward(""), &mock, "/api/v1/instances").await;
+    assert_eq!(listed.unwrap(), [1, 2, 3, 4, 5]);
+
+    let all = Mock::script([wrapped((0..60).map(|id| json!({"id": id})).collect())]);
+    assert_eq!(ids(Profile::keyward(""), &all, "/orders/deliveries").await.unwrap().len(), 60);
+}
