@@ -57,6 +57,9 @@ const CAPPED_ROUTES: [CappedRoute; 2] = [
 /// How many items are remembered to notice a repeat. It bounds the memory of an endless list.
 const REMEMBERED: usize = 50_000;
 
+/// A filter may empty some pages. With no bound, a stream could ask for ever and yield nothing.
+const MAX_EMPTY_PAGES: u32 = 1000;
+
 /// One answer to a request for a list.
 pub(super) struct Page {
     pub items: Vec<Value>,
@@ -84,12 +87,18 @@ impl Page {
             _ => None,
         };
 
+        // B3OS's search has a limit for each type of result, so no one offset leads to the rest.
+        let hits = payload["totalHits"].as_u64();
+        let items = if is_bare { Vec::new() } else { items(payload)? };
+
         Ok(Self {
             total: field("total").and_then(Value::as_u64),
             has_more: field("hasMore").or(field("has_more")).and_then(Value::as_bool),
             cursor: CURSORS.iter().find_map(|(name, parameter)| Some((*parameter, text(name)?))),
-            has_unfollowed_link: links_on || UNFOLLOWED.iter().any(|name| text(name).is_some()),
-            items: if is_bare { Vec::new() } else { items(payload)? },
+            has_unfollowed_link: links_on
+                || UNFOLLOWED.iter().any(|name| text(name).is_some())
+                || hits.is_some_and(|hits| hits > items.len() as u64),
+            items,
         })
     }
 }
@@ -137,6 +146,8 @@ pub(super) struct Position {
     /// The limit of a [`CappedRoute`].
     cap: Option<u64>,
     follows_cursors: bool,
+    /// How many of the latest pages had a cursor and no items.
+    empty_pages: u32,
     total: Option<u64>,
     seen: Seen,
 }
@@ -175,6 +186,7 @@ impl Position {
             is_exact: offset.is_some(),
             cap,
             follows_cursors: false,
+            empty_pages: 0,
             total: None,
             seen,
         }
@@ -184,6 +196,7 @@ impl Position {
     pub fn advance(&mut self, page: &Page) -> Result<Option<(&'static str, String)>> {
         if let Some((parameter, cursor)) = &page.cursor {
             self.follows_cursors = true;
+            self.check_new(page)?;
             // A log's last page has a cursor too, to resume from.
             if page.has_more == Some(false) {
                 return Ok(None);
@@ -191,9 +204,14 @@ impl Position {
             if !self.seen.insert((*parameter, cursor.as_str())) {
                 return Err(broken("the server gave the same cursor twice"));
             }
+            self.empty_pages = if page.items.is_empty() { self.empty_pages + 1 } else { 0 };
+            if self.empty_pages >= MAX_EMPTY_PAGES {
+                return Err(broken("the server keeps giving cursors, and no items"));
+            }
             return Ok(Some((parameter, cursor.clone())));
         }
 
+        self.check_new(page)?;
         if self.follows_cursors {
             return match page.has_more {
                 Some(true) => Err(broken("the server reports more items, and gives no cursor")),
@@ -201,7 +219,7 @@ impl Position {
             };
         }
 
-        self.check_unchanged(page)?;
+        self.check_total(page)?;
         self.offset = self.offset.saturating_add(page.items.len() as u64);
         if !self.has_more(page)? {
             return Ok(None);
@@ -216,11 +234,8 @@ impl Position {
         Ok(Some(("page", number.to_string())))
     }
 
-    /// Offsets and page numbers slip when an earlier item is added or removed.
-    fn check_unchanged(&mut self, page: &Page) -> Result<()> {
-        let changed = |how: &str| {
-            Error::new(ErrorKind::TryLater, format!("the list changed while it was read: {how}"))
-        };
+    /// An item comes again when an earlier one is added, or when it moves past the cursor.
+    fn check_new(&mut self, page: &Page) -> Result<()> {
         if !page.items.is_empty() && !self.seen.insert(&page.items) {
             return Err(broken("the server gave the same page twice"));
         }
@@ -231,6 +246,11 @@ impl Position {
         for id in ids() {
             self.seen.insert(id);
         }
+        Ok(())
+    }
+
+    /// Offsets and page numbers skip an item when an earlier one is removed.
+    fn check_total(&mut self, page: &Page) -> Result<()> {
         if let (Some(before), Some(now)) = (self.total, page.total)
             && now < before
         {
@@ -286,4 +306,8 @@ impl Seen {
 
 fn broken(message: &str) -> Error {
     Error::new(ErrorKind::Protocol, message)
+}
+
+fn changed(how: &str) -> Error {
+    Error::new(ErrorKind::TryLater, format!("the list changed while it was read: {how}"))
 }

@@ -136,6 +136,7 @@ async fn each_way_of_saying_that_a_list_is_empty_is_read() {
 #[tokio::test]
 async fn a_list_is_never_partial_or_repeated() {
     let cursor = |next| wrapped(json!({"tasks": [], "next_since": next}));
+    let tasks = |rows, next| wrapped(json!({"tasks": rows, "next_since": next}));
     let linked = wrapped(json!([])).header("link", r#"</x?p=2>; rel="next""#);
     let (broken, changed) = (ErrorKind::Protocol, ErrorKind::TryLater);
     for (replies, kind, says) in [
@@ -147,6 +148,9 @@ async fn a_list_is_never_partial_or_repeated() {
         (vec![cursor("a"), wrapped(json!({"has_more": true}))], broken, "gives no cursor"),
         (vec![cursor("a"), Reply::error(403, "forbidden")], ErrorKind::Forbidden, "403"),
         (vec![wrapped(json!({"rows": [], "nextPageToken": "t"}))], broken, "goes on"),
+        (vec![tasks(rows(0, 2), "a"), tasks(rows(0, 2), "b")], broken, "same page twice"),
+        (vec![tasks(rows(0, 2), "a"), tasks(rows(1, 2), "")], changed, "came twice"),
+        (vec![wrapped(json!({"results": rows(0, 2), "totalHits": 5}))], broken, "goes on"),
         (vec![linked], broken, "goes on"),
         (vec![wrapped(json!({"these": [], "those": []}))], broken, "not one list"),
         (vec![Reply::json(304, "")], broken, "no body"),
@@ -220,4 +224,12 @@ async fn another_services_route_is_not_taken_for_the_beeos_route_of_that_name() 
 
     let all = Mock::script([wrapped((0..60).map(|id| json!({"id": id})).collect())]);
     assert_eq!(ids(Profile::keyward(""), &all, "/orders/deliveries").await.unwrap().len(), 60);
+}
+
+#[tokio::test]
+async fn a_stream_of_new_cursors_and_no_items_ends() {
+    let pages = (0..1001).map(|next| wrapped(json!({"tasks": [], "next_since": next})));
+    let mock = Mock::script(pages);
+    let mut items = signed_in(Profile::beeos(), &mock).api().get("/x").items::<Item>();
+    fails(items.try_next().await, ErrorKind::Protocol, "no items");
 }
