@@ -76,3 +76,14 @@ async fn a_custom_service_with_no_list_can_still_rotate() {
     keys.rotate("old", NewKey::named("ci"), async |_| Ok(())).await.unwrap();
     assert_eq!(mock.last().line, "DELETE /keys/old");
 }
+
+#[tokio::test]
+async fn a_rotation_does_not_switch_to_what_is_only_part_of_a_key() {
+    for (field, text) in
+        [("key_prefix", &AGENT_KEY[..16]), ("hint", "bak_01234567...cdef"), ("key", "")]
+    {
+        let mock = Mock::script([listed(), Reply::json(201, json!({"id": "new", field: text}))]);
+        fails(rotate(&mock, "old", true).await, ErrorKind::Protocol, "holds no key");
+        assert_eq!(mock.seen().len(), 2);
+    }
+}

@@ -38,7 +38,8 @@ pub(super) fn request(key: &NewKey, kind: CredentialKind, dialect: Dialect) -> R
 
 /// The answer holds the only copy of the key, so no detail that cannot be read may cost it.
 pub(super) fn minted<K: Key>(answer: &Value) -> Result<MintedKey<K>> {
-    let Some(key) = answer["key"].as_str().or_else(|| find_key(answer, K::KIND)) else {
+    let named = answer["key"].as_str().filter(|key| !key.is_empty());
+    let Some(key) = named.or_else(|| find_key(answer, K::KIND)) else {
         let message =
             "the answer holds no key; if one was minted, find it in the list and revoke it";
         return Err(Error::new(ErrorKind::Protocol, message));
@@ -48,13 +49,18 @@ pub(super) fn minted<K: Key>(answer: &Value) -> Result<MintedKey<K>> {
     Ok(MintedKey { key: issued(key), info })
 }
 
-/// BeeOS does not publish the name of the field, so its key is known by its form.
+/// BeeOS does not publish the name of the field, so its key is known by its form. A prefix or a
+/// masked key must not pass for one: a rotation would switch to it, and revoke the key that works.
 fn find_key(json: &Value, kind: CredentialKind) -> Option<&str> {
+    let is_whole = |text: &str| {
+        is_credential(text) && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    };
     match json {
-        Value::String(text) if is_credential(text) && key_form(text)?.0 == kind => Some(text),
-        Value::Object(fields) => {
-            (fields.values().filter_map(|field| find_key(field, kind))).max_by_key(|key| key.len())
-        }
+        Value::String(text) if is_whole(text) && key_form(text)?.0 == kind => Some(text),
+        Value::Object(fields) => (fields.iter())
+            .filter(|(name, _)| !name.to_ascii_lowercase().ends_with("prefix"))
+            .filter_map(|(_, field)| find_key(field, kind))
+            .max_by_key(|key| key.len()),
         _ => None,
     }
 }
