@@ -41,7 +41,6 @@ async fn a_rotation_that_cannot_work_changes_nothing_and_says_what_to_do() {
     for (id, kind, says) in [
         ("odl", ErrorKind::NotFound, "take one from the list"),
         ("", ErrorKind::NotFound, "take one from the list"),
-        ("gone", ErrorKind::Conflict, "create a new one"),
         (AGENT_KEY, ErrorKind::InvalidRequest, "the id that lists show"),
     ] {
         let mock = Mock::script([listed()]);
@@ -70,11 +69,13 @@ async fn a_failed_rotation_leaves_a_working_key() {
 
 #[tokio::test]
 async fn a_custom_service_with_no_list_can_still_rotate() {
-    let mock = Mock::script([Reply::json(405, ""), minted(), Reply::json(204, "")]);
-    let profile = Profile::custom("").key_route(CredentialKind::UserKey, "/keys");
-    let keys = signed_in(profile, &mock).user_keys();
-    keys.rotate("old", NewKey::named("ci"), async |_| Ok(())).await.unwrap();
-    assert_eq!(mock.last().line, "DELETE /keys/old");
+    for (status, body) in [(405, ""), (403, ""), (501, ""), (200, r#"["old"]"#)] {
+        let mock = Mock::script([Reply::json(status, body), minted(), Reply::json(204, "")]);
+        let profile = Profile::custom("").key_route(CredentialKind::UserKey, "/keys");
+        let keys = signed_in(profile, &mock).user_keys();
+        keys.rotate("old", NewKey::named("ci"), async |_| Ok(())).await.unwrap();
+        assert_eq!(mock.last().line, "DELETE /keys/old");
+    }
 }
 
 #[tokio::test]
@@ -86,4 +87,14 @@ async fn a_rotation_does_not_switch_to_what_is_only_part_of_a_key() {
         fails(rotate(&mock, "old", true).await, ErrorKind::Protocol, "holds no key");
         assert_eq!(mock.seen().len(), 2);
     }
+}
+
+#[tokio::test]
+async fn a_key_that_was_revoked_first_is_still_replaced() {
+    let mock = Mock::script([listed(), minted()]);
+    assert_eq!(rotate(&mock, "gone", true).await.unwrap().id, "new");
+    assert_eq!(mock.seen().len(), 2);
+
+    let mock = Mock::script([listed(), minted()]);
+    fails(rotate(&mock, "gone", false).await, ErrorKind::Callback, "the new key new is live");
 }

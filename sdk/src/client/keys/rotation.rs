@@ -14,9 +14,9 @@ impl<K: Key> KeysHandle<K> {
     ///
     /// # Errors
     /// With nothing changed: [`ErrorKind::NotFound`] for an unknown id, and [`ErrorKind::Conflict`]
-    /// if the old key is revoked or there is no room for another. Otherwise as
-    /// [`create`](Self::create) and [`revoke`](Self::revoke), or [`ErrorKind::Callback`], and the
-    /// message says which keys are live.
+    /// if there is no room for another key. Otherwise as [`create`](Self::create) and
+    /// [`revoke`](Self::revoke), or [`ErrorKind::Callback`], and the message says which keys are
+    /// live.
     pub async fn rotate<F>(
         &self,
         old_id: &str,
@@ -28,43 +28,44 @@ impl<K: Key> KeysHandle<K> {
     {
         check_id(old_id)?;
         let body = self.body(&new)?;
-        self.check_replaceable(old_id)
-            .await
-            .map_err(|error| error.context("nothing was changed"))?;
+        let is_revoked =
+            self.is_revoked(old_id).await.map_err(|error| error.context("nothing was changed"))?;
 
         let MintedKey { key, info } = self.mint(&body).await.map_err(without_room::<K>)?;
 
         if let Err(cause) = switch(key.clone()).await {
-            let message = format!(
-                "the old key {old_id} and the new key {} are both live, since the switch failed",
-                info.id
-            );
+            let live = if is_revoked {
+                format!("the new key {} is live and may be unused", info.id)
+            } else {
+                format!("the old key {old_id} and the new key {} are both live", info.id)
+            };
+            let message = format!("{live}, since the switch failed");
             return Err(Error::callback(&message, cause, &[key.expose()]));
         }
 
+        if is_revoked {
+            return Ok(info);
+        }
         let context = format!("switched to the new key {}, but {old_id} was not revoked", info.id);
         self.revoke(old_id).await.map_err(|error| error.context(context))?;
         Ok(info)
     }
 
     /// It asks with the login, which is what will mint and revoke.
-    async fn check_replaceable(&self, id: &str) -> Result<()> {
-        let keys = match self.list_at(self.client.gateway()).await {
-            // A service of the application's own may have no list.
-            Err(error)
-                if self.client.dialect() == Dialect::Custom
-                    && matches!(error.status(), Some(404 | 405)) =>
-            {
-                return Ok(());
+    async fn is_revoked(&self, id: &str) -> Result<bool> {
+        match self.list_at(self.client.gateway()).await {
+            Ok(keys) => Ok(Self::find(keys, id)?.revoked_at.is_some()),
+            Err(error) if self.client.dialect() == Dialect::Custom && has_no_list(&error) => {
+                Ok(false)
             }
-            listed => listed?,
-        };
-        if Self::find(keys, id)?.revoked_at.is_some() {
-            let message = format!("the key {id} is revoked already: create a new one instead");
-            return Err(Error::new(ErrorKind::Conflict, message));
+            Err(error) => Err(error),
         }
-        Ok(())
     }
+}
+
+/// A service of the application's own may have no list, or none that can be read here.
+fn has_no_list(error: &Error) -> bool {
+    matches!(error.status(), Some(403..=405 | 501)) || error.kind() == ErrorKind::Protocol
 }
 
 /// The limit is the server's to count, since only its clock says which keys have expired.
