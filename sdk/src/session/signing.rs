@@ -47,15 +47,21 @@ impl Session {
             if let Some(newer) = session.successor(stale.as_ref()) {
                 return Ok(newer);
             }
-            let previous = session.ledger.current();
-            let previous = previous.as_ref().map(|bearer| &bearer.login);
+            let before = session.ledger.current();
+            let previous = before.as_ref().map(|bearer| &bearer.login);
             let login = session.issuer.login(previous, challenge.as_deref()).await?;
             let bearer = Arc::new(Bearer::new(login)?);
             let ledger = session.ledger.open().await?;
-            if session.ledger.epoch() != epoch {
-                // The application signed in or out meanwhile, and has the last word.
+            // The application has the last word if it signed in or out meanwhile. So has another
+            // client of the store, whose login is in use. An MCP grant may have more scopes than that.
+            let overtaken =
+                bearer.login.oauth.is_none() && session.successor(before.as_ref()).is_some();
+            if overtaken || session.ledger.epoch() != epoch {
+                let kept = session.ledger.current();
                 drop(ledger);
-                session.discard(&bearer).await;
+                if !kept.is_some_and(|kept| kept.shares_login_with(&bearer)) {
+                    session.discard(&bearer).await;
+                }
                 return session.ledger.current().ok_or_else(|| login_required("signed out"));
             }
             session.survive(session.supersede(ledger, &bearer).await);

@@ -136,3 +136,23 @@ async fn a_replaced_login_that_cannot_be_revoked_is_logged_and_stops_no_sign_in(
     assert_eq!(client.user_jwt().await.unwrap().expose(), jwt("bob", 1));
     assert!(log.text().contains("cannot revoke a login"));
 }
+
+#[tokio::test]
+async fn a_callback_that_is_overtaken_does_not_revoke_the_login_that_others_use() {
+    for (session, revoked) in [("bob", &["ours"][..]), ("ada", &[])] {
+        let (mock, store) = (Mock::new(|_| Reply::json(204, "")), MemoryStore::new());
+        let sharing = || builder(Profile::keyward(""), &mock).store(store.clone());
+        let theirs = sharing().build().unwrap();
+        let ours = sharing().on_login_required(move || {
+            let theirs = theirs.clone();
+            async move {
+                adopt(&theirs, &jwt("ada", 1), Some("theirs")).await;
+                Ok(Login::tokens(jwt(session, 2).parse()?, Some("ours")))
+            }
+        });
+
+        assert_eq!(ours.build().unwrap().user_jwt().await.unwrap().expose(), jwt("ada", 1));
+        let ended = mock.seen().into_iter().map(|seen| seen.json()["refresh_token"].take());
+        assert_eq!(ended.collect::<Vec<_>>(), revoked);
+    }
+}
