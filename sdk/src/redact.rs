@@ -29,7 +29,15 @@ pub(crate) fn printable(text: &str) -> String {
 pub(crate) fn without_credentials(text: &str) -> String {
     let ends_word = |c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c);
     let mut clean = String::new();
-    for piece in text.split_inclusive(ends_word) {
+    for mut piece in text.split_inclusive(ends_word) {
+        // The digits of an escape, as in `Bearer%20…`, are no part of the word.
+        if clean.ends_with('%')
+            && let Some((digits, rest)) = piece.split_at_checked(2)
+            && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
+        {
+            clean += digits;
+            piece = rest;
+        }
         let word = piece.trim_end_matches(ends_word).trim_end_matches('.');
         clean += if is_credential(word) { MARK } else { word };
         clean += &piece[word.len()..];

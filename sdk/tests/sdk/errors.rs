@@ -133,3 +133,13 @@ async fn a_failed_callback_gives_its_cause_but_no_credential() {
     let error = fails(outcome, Callback, "callback failed: the vault refused [redacted]");
     assert!(!format!("{error:?}").contains(JWT));
 }
+
+#[tokio::test]
+async fn a_credential_in_an_escaped_url_is_redacted_too() {
+    let body =
+        json!({"message": format!("100% sure of /x?auth=Bearer%20{JWT}&next=%3Fk%3D{AGENT_KEY}")});
+    let (error, _) = refused(Profile::beeos(), "GET", 400, &body).await;
+    let clean = "100% sure of /x?auth=Bearer%20[redacted]&next=%3Fk%3D[redacted]";
+    assert_eq!(error.details(), Some(&json!({"message": clean})));
+    assert!(error.to_string().starts_with(clean), "{error}");
+}
