@@ -84,6 +84,13 @@ async fn each_b3os_status_has_a_kind_and_keeps_its_details() {
     }
 }
 
+#[tokio::test]
+async fn the_error_on_the_introduction_page_of_b3os_is_read() {
+    let body = json!({"success": false, "error": {"message": "Why.", "code": "ERROR_CODE"}});
+    let (error, _) = refused(Profile::b3os(), "GET", 403, &body).await;
+    assert_eq!((error.kind(), &*error.to_string()), (Forbidden, "Why. (HTTP 403, ERROR_CODE)"));
+}
+
 /// The `HTTPException`s of GridOS's `main.py` and `cloud/auth.py`.
 #[tokio::test]
 async fn each_gridos_refusal_has_a_kind_and_keeps_its_details() {

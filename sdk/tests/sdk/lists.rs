@@ -104,7 +104,9 @@ async fn beeos_operations_follow_next_cursor_with_no_envelope() {
 
 #[tokio::test]
 async fn each_b3os_page_is_followed_by_offset() {
-    let shapes: [fn(Value) -> Value; 3] = [
+    let shapes: [fn(Value) -> Value; 4] = [
+        // As on its introduction page.
+        |page| json!({"success": true, "data": page["items"], "hasMore": page["hasMore"]}),
         |page| json!({"code": 200, "message": "success", "data": page, "requestId": "abc-123"}),
         |page| page,
         |page| json!({"code": 200, "data": {"pages": page["items"], "total": 5}}),
