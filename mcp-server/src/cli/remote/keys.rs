@@ -1,13 +1,12 @@
 //! `keys create`, `list`, `revoke` and `rotate`.
 
 use std::ffi::OsString;
-use std::process::Stdio;
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use keyward_sdk::model::{KeyInfo, KeyScope, NewKey, Timestamp};
 use keyward_sdk::{BoxError, Client, Key, KeysHandle};
-use tokio::io::AsyncWriteExt;
 
 use super::organizations::service_account_id;
 use super::output::{cell, time};
@@ -132,22 +131,29 @@ impl Action {
 async fn hand_over(key: &str, command: &[OsString]) -> Result<(), BoxError> {
     let (program, arguments) = command.split_first().ok_or("there is no command")?;
     let name = program.display();
-    let mut child = tokio::process::Command::new(program)
-        .args(arguments)
-        .stdin(Stdio::piped())
-        .stdout(std::io::stderr())
-        .spawn()
-        .map_err(|cause| format!("cannot run {name}: {cause}"))?;
 
-    let mut input = child.stdin.take().ok_or("the command has no standard input")?;
-    let written = input.write_all(format!("{key}\n").as_bytes()).await;
+    // A write to a pipe succeeds whether or not it is read, so one end is kept to see what is left.
+    let (mut unread, mut input) = std::io::pipe()?;
+    input.write_all(format!("{key}\n").as_bytes())?;
     drop(input);
 
-    let status = child.wait().await?;
+    let status = tokio::process::Command::new(program)
+        .args(arguments)
+        .stdin(unread.try_clone()?)
+        .stdout(std::io::stderr())
+        .status()
+        .await
+        .map_err(|cause| format!("cannot run {name}: {cause}"))?;
     if !status.success() {
         return Err(format!("{name} ended with {status}").into());
     }
-    Ok(written.map_err(|cause| format!("{name} did not read the key: {cause}"))?)
+
+    let mut left = Vec::new();
+    unread.read_to_end(&mut left)?;
+    if !left.trim_ascii().is_empty() {
+        return Err(format!("{name} did not read the key from its standard input").into());
+    }
+    Ok(())
 }
 
 impl Create {

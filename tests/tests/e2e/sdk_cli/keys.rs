@@ -44,6 +44,7 @@ async fn a_key_is_rotated_only_if_the_command_that_takes_it_succeeds() {
 
     ada.exits("keys rotate key_typo ci -- cat", 5, "nothing was changed").await;
     ada.exits(&format!("keys rotate {id} ci -- false"), 1, "false ended with").await;
+    ada.exits(&format!("keys rotate {id} ci -- sleep 0.1"), 1, "did not read the key").await;
     ada.exits(&format!("keys rotate {id} ci -- ./missing"), 1, "cannot run ./missing").await;
     server.get_as(old, "/api/v1/me").await.expect(200);
 
