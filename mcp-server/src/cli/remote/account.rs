@@ -3,7 +3,8 @@
 use std::io::{self, Read};
 
 use clap::Args;
-use keyward_sdk::{Client, ClientBuilder};
+use keyward_sdk::platform::Platform;
+use keyward_sdk::{Client, ClientBuilder, CredentialKind, UserKey};
 use secrecy::ExposeSecret;
 use serde_json::json;
 
@@ -68,9 +69,17 @@ pub(super) fn with_key(builder: ClientBuilder) -> ClientBuilder {
     with_variables(builder, &["KEYWARD_API_KEY", "GRIDOS_API_KEY"])
 }
 
-/// On GridOS a key lists and revokes keys, where there is no login.
+/// On GridOS a key lists and revokes keys, where there is no login. Anything else in the variable
+/// is ignored, since it must not stop a login that has no use for it.
 pub(super) fn with_gridos_key(builder: ClientBuilder) -> ClientBuilder {
-    with_variables(builder, &["GRIDOS_API_KEY"])
+    const NAME: &str = "GRIDOS_API_KEY";
+    let key = std::env::var(NAME).ok().and_then(|text| text.parse::<UserKey>().ok());
+    match (key, Platform::GridOs.key_form(CredentialKind::UserKey)) {
+        (Some(key), Some(form)) if key.expose().starts_with(form.prefix) => {
+            with_variables(builder, &[NAME])
+        }
+        _ => builder,
+    }
 }
 
 /// Only keys: the URL has been settled already, with its flag ahead of its variable.

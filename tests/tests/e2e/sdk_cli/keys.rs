@@ -64,6 +64,10 @@ async fn with_the_gridos_profile_a_key_revokes_itself() {
         (minted.field("id"), minted.field("key"))
     };
     let line = format!("keys revoke {id} --profile gridos --url {}", server.url);
+    // It is the missing login that stops this, and not the variable.
+    run(Shell::new(&server).command(&line).env("GRIDOS_API_KEY", "changeme"), "")
+        .await
+        .fails("keyward login");
     run(Shell::new(&server).command(&line).env("GRIDOS_API_KEY", &key), "").await.ok();
     server.get_as(&key, "/settings/api-keys").await.expect(401);
 }
