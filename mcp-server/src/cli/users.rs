@@ -44,8 +44,8 @@ pub(super) enum UserCommand {
     Disable(Named),
     /// Let a disabled account sign in again. What was revoked stays revoked
     Enable(Named),
-    /// Set an account's password, and end its logins. If it came from an admin's invitation link,
-    /// the first reset ends all that was made in it
+    /// Set an account's password, and end its logins. If its email is unconfirmed, all that was
+    /// made in it ends too
     ResetPassword(WithPassword),
     /// Give an account an email that you vouch for, or confirm the one that it has. Whoever holds
     /// the account then owns that email's agents

@@ -105,12 +105,13 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
                 ..Evidence::default()
             })
         }
-        Claim::External { until, .. } if core.now() >= *until => Err(tokens::EXPIRED),
-        Claim::External { user_id, key, .. } => {
+        Claim::External { user_id, key, until } => {
             if let Some(key) = key {
                 key.confirm(core.now()).await?;
             }
-            of_user(core, user_id, Some(CredentialKind::UserJwt)).await
+            // Expiry comes last, so that it hides no other end from a call that still waits.
+            let evidence = of_user(core, user_id, Some(CredentialKind::UserJwt)).await?;
+            if core.now() >= *until { Err(tokens::EXPIRED) } else { Ok(evidence) }
         }
         Claim::Local => of_user(core, accounts::LOCAL_USER, None).await,
     }

@@ -16,7 +16,7 @@ use http_body::{Body as _, Frame, SizeHint};
 
 use super::verifier::Entry;
 use super::{Principal, Verifier};
-use crate::rules::Fault;
+use crate::rules::{Fault, tokens};
 
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 /// A body known to be no longer than this is sent before any check could matter.
@@ -72,20 +72,31 @@ impl Watch {
     }
 
     /// Resolves once the credential no longer works, or can no longer be checked.
-    pub(super) async fn until_ended(&self) -> Fault {
+    async fn until_refused(&self) -> Fault {
         loop {
             tokio::time::sleep(RECHECK_EVERY).await;
             let Err(fault) = self.standing().await else { continue };
-            if matches!(fault, Fault::Dead(_)) {
+            if matches!(fault, Fault::Dead(_)) && !tokens::is_expiry(&fault) {
                 self.principal.shared.cut_off.store(true, Relaxed);
             }
             return fault;
         }
     }
 
+    /// Ends the wait for an answer. A token's expiry does not: its client would get another and
+    /// send the request again, which the server has already been given.
+    pub(super) async fn until_ended(&self) -> Fault {
+        loop {
+            let fault = self.until_refused().await;
+            if !tokens::is_expiry(&fault) {
+                return fault;
+            }
+        }
+    }
+
     async fn until_over(self, is_events: bool) {
         tokio::select! {
-            cause = self.until_ended() => {
+            cause = self.until_refused() => {
                 tracing::info!(subject = self.principal.subject(), %cause, "closed a stream");
             }
             // A subscription has no end to wait for. Its client reconnects to another node.

@@ -183,7 +183,8 @@ pub(crate) async fn reset_password(
     let id = &user.id;
     let hash = passwords::hash_new(core, password).await?;
     let change = audit::change(core, "password_reset", id)?.about(Some(id));
-    if user.holder_unknown {
+    // An earlier reset of an unconfirmed account may have gone to the very person who took it.
+    if user.holder_unknown || user.is_unconfirmed() {
         let change = change.detail("all that its earlier holder made was ended");
         core.revocations.around(id, core.store.hand_over(id, &hash, &change)).await?;
         return Ok(Earlier::Ended);
@@ -205,10 +206,10 @@ pub(crate) async fn enable(core: &Core, id: &str) -> Result<(), Fault> {
 /// Gives an account an email that the operator or an identity provider vouches for.
 ///
 /// They vouch for whoever has the password now. Keys, apps and invitations outlive a password, so
-/// if nobody knows who made those, they end before the email can open anything to them.
+/// those of an unconfirmed account end before the email can open anything to them.
 pub(crate) async fn set_email(core: &Core, user: &User, email: &str) -> Result<Earlier, Fault> {
     let email = text::email(email).map_err(Fault::Invalid)?;
-    let ends = user.is_unconfirmed() && user.holder_unknown;
+    let ends = user.is_unconfirmed();
     let change = audit::change(core, "email_confirmed", &user.id)?.about(Some(&user.id));
     let change = change.detail(&email);
     match core.revocations.around(&user.id, core.store.set_email(user, &email, ends, &change)).await

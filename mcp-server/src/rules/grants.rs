@@ -7,7 +7,7 @@ use super::tokens::Tokens;
 use super::{Actor, Core, Fault, accounts, audit, first_use, limiter, usage};
 use crate::clock::Millis;
 use crate::crypto::{self, SecretKey};
-use crate::store::{Account, Grant, GrantKind, StoreError, Unmet, User};
+use crate::store::{Account, Change, Grant, GrantKind, StoreError, Unmet, User};
 use crate::text;
 
 const TOKEN_PREFIX: &str = "kwr_";
@@ -217,7 +217,9 @@ pub(crate) async fn refresh(
             }
             Verdict::Resend(retirements) => {
                 let resent = Grant { retirements, last_used_at: now, expires_at, ..grant };
-                let written = core.store.restart_grace(&resent).await;
+                // This may be a thief as well, so the person can see it in their activity.
+                let change = about(core, &resent, "refresh_token_resent", address)?;
+                let written = core.store.restart_grace(&resent, &change).await;
                 (resent, written)
             }
             Verdict::Rotate(retirements) => {
@@ -246,6 +248,19 @@ pub(crate) async fn refresh(
     }
 }
 
+fn about(
+    core: &Core,
+    grant: &Grant,
+    event: &'static str,
+    address: Option<IpAddr>,
+) -> Result<Change, Fault> {
+    Ok(audit::change(core, event, &grant.id)?
+        .about(grant.user_id.as_deref())
+        .within(grant.organization_id.as_deref())
+        .at_address(address)
+        .detail(&grant.label))
+}
+
 /// Ends a grant with all its tokens, and records why. Ending it twice is not an error.
 pub(crate) async fn revoke(
     core: &Core,
@@ -253,11 +268,7 @@ pub(crate) async fn revoke(
     event: &'static str,
     address: Option<IpAddr>,
 ) -> Result<(), Fault> {
-    let change = audit::change(core, event, &grant.id)?
-        .about(grant.user_id.as_deref())
-        .within(grant.organization_id.as_deref())
-        .at_address(address)
-        .detail(&grant.label);
+    let change = about(core, grant, event, address)?;
     match core.revocations.around(&grant.id, core.store.revoke_grant(&grant.id, &change)).await {
         Ok(()) | Err(StoreError::Unmet(Unmet::Gone)) => Ok(()),
         Err(error) => Err(error.into()),

@@ -269,7 +269,13 @@ impl Tokens {
     }
 }
 
-pub(crate) const EXPIRED: Fault = Fault::Dead("the token has expired");
+const EXPIRY: &str = "the token has expired";
+pub(crate) const EXPIRED: Fault = Fault::Dead(EXPIRY);
+
+/// Whether nothing is wrong but a token's age, which its holder mends by getting another.
+pub(crate) fn is_expiry(fault: &Fault) -> bool {
+    matches!(fault, Fault::Dead(EXPIRY))
+}
 
 /// Claims are checked by our own code, since jsonwebtoken would read the system clock.
 pub(crate) fn signature_only(algorithm: jsonwebtoken::Algorithm) -> Validation {

@@ -149,7 +149,11 @@ impl Store {
 
     /// Stores the times of `grant`, if it is live and its generation is still current and unused.
     /// Otherwise `Gone`.
-    pub(crate) async fn restart_grace(&self, grant: &Grant) -> Result<(), StoreError> {
+    pub(crate) async fn restart_grace(
+        &self,
+        grant: &Grant,
+        change: &Change,
+    ) -> Result<(), StoreError> {
         let set = sql!(
             "UPDATE grants SET retirements = $3, last_used_at = $4, expires_at = $5 \
              WHERE id = $1 AND generation = $2 AND unused_generation = $2 AND revoked_at IS NULL",
@@ -159,7 +163,7 @@ impl Store {
             grant.last_used_at,
             grant.expires_at
         );
-        self.write(vec![set.or(Unmet::Gone)]).await
+        self.apply(vec![set.or(Unmet::Gone)], change).await
     }
 
     /// `Gone` if it is revoked already.

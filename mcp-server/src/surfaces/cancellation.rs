@@ -4,6 +4,7 @@
 //! "Transports": a disconnection is no cancellation), so the server is sent what the client would
 //! have sent.
 
+use std::fmt;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -14,8 +15,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header};
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
-use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{IgnoredAny, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 use serde_json::json;
 use serde_json::value::RawValue;
 
@@ -25,6 +26,8 @@ use crate::web::Request;
 
 /// The most calls of one batch that are cancelled.
 const MAX_CALLS: usize = 64;
+/// A string of 256 bytes, in its quotes.
+const MAX_ID_BYTES: usize = 258;
 const PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
 
 type Ids = Arc<Mutex<Vec<Box<RawValue>>>>;
@@ -124,17 +127,69 @@ impl Drop for Recording {
 }
 
 #[derive(Deserialize)]
-struct Message {
-    id: Option<Box<RawValue>>,
+struct Message<'a> {
+    #[serde(borrow)]
+    id: Option<&'a RawValue>,
     method: Option<IgnoredAny>,
+}
+
+impl Message<'_> {
+    fn request_id(self) -> Option<Box<RawValue>> {
+        let id = self.method.and(self.id)?;
+        (id.get().len() <= MAX_ID_BYTES).then(|| id.to_owned())
+    }
+}
+
+/// Reads a batch one message at a time, so that its length costs no memory.
+struct Batch;
+
+impl<'de> Visitor<'de> for Batch {
+    type Value = Vec<Box<RawValue>>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a batch of JSON-RPC messages")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut messages: A) -> Result<Self::Value, A::Error> {
+        let mut ids = Vec::new();
+        while let Some(message) = messages.next_element::<Message<'de>>()? {
+            if ids.len() < MAX_CALLS {
+                ids.extend(message.request_id());
+            }
+        }
+        Ok(ids)
+    }
 }
 
 /// A body that is no JSON-RPC starts no work, and has none.
 fn request_ids(body: &[u8]) -> Vec<Box<RawValue>> {
-    let messages: Vec<Message> = match body.trim_ascii_start().first() {
-        Some(b'[') => serde_json::from_slice(body).unwrap_or_default(),
-        _ => Vec::from_iter(serde_json::from_slice(body).ok()),
-    };
-    let requests = messages.into_iter().filter(|message| message.method.is_some());
-    requests.filter_map(|request| request.id).take(MAX_CALLS).collect()
+    if body.trim_ascii_start().starts_with(b"[") {
+        return serde_json::Deserializer::from_slice(body)
+            .deserialize_seq(Batch)
+            .unwrap_or_default();
+    }
+    Vec::from_iter(serde_json::from_slice(body).ok().and_then(Message::request_id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_ids_of_requests_are_kept_and_only_so_many() {
+        let ids = |body: &str| {
+            Vec::from_iter(request_ids(body.as_bytes()).iter().map(ToString::to_string))
+        };
+        assert_eq!(ids(r#"{"method": "a", "params": {"id": 1}, "id": "x"}"#), [r#""x""#]);
+        assert_eq!(
+            ids(r#" [{"id": 1, "result": {}}, {"method": "a"}, {"id": 2, "method": "a"}]"#),
+            ["2"]
+        );
+        assert_eq!(
+            ids(&json!(vec![json!({"id": 1, "method": "a"}); 1000]).to_string()).len(),
+            MAX_CALLS
+        );
+        assert!(ids(&json!({"id": "x".repeat(300), "method": "a"}).to_string()).is_empty());
+        assert!(ids("[{").is_empty());
+    }
 }

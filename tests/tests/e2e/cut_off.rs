@@ -2,7 +2,7 @@
 
 use axum::Router;
 use axum::extract::Request;
-use keyward_tests::{ADA, Reply, Send as _, Server, eventually, spawn_app};
+use keyward_tests::{ADA, BOB, Reply, Send as _, Server, Signer, eventually, spawn_app};
 use rmcp::service::RequestContext;
 use rmcp::{RoleServer, tool, tool_router};
 use serde_json::{Value, json};
@@ -162,4 +162,37 @@ async fn the_wait_for_an_api_upstream_ends_with_its_key() {
     server.delete_as(&jwt, &path).await.expect(204);
     call.await.unwrap().refused(401, "invalid_token", "revoked");
     assert_eq!(next(&mut signals).await, "dropped");
+}
+
+#[tokio::test]
+async fn a_tokens_expiry_does_not_end_the_wait_but_its_accounts_end_still_does() {
+    let (signal, mut signals) = unbounded_channel();
+    let upstream = Router::new().fallback(async move || {
+        let (answer, answered) = tokio::sync::oneshot::channel::<&str>();
+        signal.send(answer).unwrap();
+        answered.await.unwrap_or_default()
+    });
+    let (url, secret) = (spawn_app(upstream).await, "a shared secret of at least 32 characters");
+    let server = Server::with(&format!(
+        "api.upstream = '{url}'\n[jwt_issuer]\nissuer = 'https://issuer.example'\naudience = 'us'\n\
+         algorithms = ['HS256']\nshared_secret = '{secret}'"
+    ))
+    .await;
+    let mut calls = Vec::new();
+    for email in [ADA, BOB] {
+        let exp = server.clock.seconds() + 60;
+        let claims = json!({"iss": "https://issuer.example", "aud": "us", "sub": email, "exp": exp, "email": email, "email_verified": true});
+        let jwt = Signer::with_secret(secret.as_bytes(), &json!({"alg": "HS256"}), &claims);
+        let call = tokio::spawn(server.get("/report").bearer_auth(jwt).reply());
+        calls.push((call, next(&mut signals).await));
+    }
+    server.clock.advance(600);
+    server.operate(&["user", "disable", BOB], "").await.ok();
+
+    // Ada's call began first, so it has been checked by the time that Bob's is.
+    let (bobs, _unanswered) = calls.pop().unwrap();
+    bobs.await.unwrap().refused(401, "invalid_token", "disabled");
+    let (adas, answer) = calls.pop().unwrap();
+    answer.send("the report").unwrap();
+    adas.await.unwrap().expect(200).says("the report");
 }

@@ -101,6 +101,8 @@ async fn a_thief_before_the_clients_first_use_is_found_out_at_the_next_rotation(
         assert_eq!(holder.refresh(&server, &clients).await, None);
         assert!(!holder.calls(&server, &access).await);
     }
+    let trail = server.operate(&["audit"], "").await.ok();
+    assert_eq!(trail.matches("refresh_token_resent").count(), 2);
 }
 
 /// What the rule needs of one refresh token.

@@ -90,10 +90,10 @@ async fn reclaiming_an_account_in_either_order_ends_all_that_its_earlier_holder_
 
         assert!(reset(&server).await.contains("has ended too"));
         let real = server.login(CY, NEW_PASSWORD).await.field("access_token");
-        let real_key = server.user_key(&real).await;
         if !confirms_first {
             confirm(&server).await;
         }
+        let real_key = server.user_key(&real).await;
         for credential in [&jwt, &early_key, &key, &robot_key] {
             server.get_as(credential, "/api/v1/me").await.expect(401);
         }
@@ -103,6 +103,22 @@ async fn reclaiming_an_account_in_either_order_ends_all_that_its_earlier_holder_
         // The account is Cy's now, and forgetting the password costs no key.
         assert!(!reset(&server).await.contains("has ended too"));
         server.whoami(&real_key, "/private/mcp").await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn asking_for_a_reset_does_not_let_a_stranger_keep_a_key_in_the_account() {
+    for confirms in [false, true] {
+        let Squat { server, .. } = squat().await;
+        reset(&server).await;
+        let key =
+            server.user_key(&server.login(CY, NEW_PASSWORD).await.field("access_token")).await;
+        if confirms {
+            confirm(&server).await
+        } else {
+            reset(&server).await
+        };
+        server.get_as(&key, "/api/v1/me").await.refused(401, "invalid_token", "revoked");
     }
 }
 

@@ -65,11 +65,11 @@ async fn a_use_counts_only_for_its_own_generation_and_ends_the_resending() {
     store.put(std::slice::from_ref(&rotated)).await;
     store.mark_used(&[("a".into(), 1), ("gone".into(), 2)]).await.unwrap();
     let resent = Grant { retirements: vec![7], expires_at: NOW + 2 * DAY, ..rotated };
-    store.restart_grace(&resent).await.unwrap();
+    store.restart_grace(&resent, &change()).await.unwrap();
     assert!(store.grant("a").await.unwrap().unwrap().0 == resent);
 
     store.mark_used(&[("a".into(), 2)]).await.unwrap();
-    assert_eq!(refusal(store.restart_grace(&resent).await), GONE);
+    assert_eq!(refusal(store.restart_grace(&resent, &change()).await), GONE);
     assert_eq!(store.grant("a").await.unwrap().unwrap().0.unused_generation, None);
 }
 

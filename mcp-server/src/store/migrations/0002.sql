@@ -2,23 +2,33 @@
 -- What is certainly wrong is ended, and what may be is reported. Either way an audit entry says so,
 -- and the later steps find the rows by the ids of those entries. $1 is the time.
 
+-- The audit trail has no index that finds an invitation by its email.
+CREATE TABLE upgrade_invited AS
+SELECT id, at, user_id, organization_id, detail AS email FROM audit WHERE event = 'member_invited';
+
+CREATE INDEX upgrade_invited_by_email ON upgrade_invited (organization_id, email, at);
+
 -- Accounts that were made by opening an invitation link, and what the audit trail still says of them.
 CREATE TABLE upgrade_links AS
 SELECT users.id, users.name, users.email_trusted, users.is_owner,
-    (SELECT invited.user_id FROM audit invited
-        WHERE invited.organization_id = joined.organization_id AND invited.event = 'member_invited'
-        AND invited.detail = joined.detail AND invited.at BETWEEN joined.at - 604800000 AND joined.at
-        ORDER BY invited.at DESC, invited.id DESC LIMIT 1) AS invited_by,
+    (SELECT invited.user_id FROM upgrade_invited invited
+        WHERE invited.organization_id = joined.organization_id AND invited.email = joined.detail
+        AND invited.at <= joined.at ORDER BY invited.at DESC, invited.id DESC LIMIT 1) AS invited_by,
     (SELECT MIN(at) FROM audit WHERE user_id = users.id AND event = 'email_confirmed') AS confirmed_at,
-    (SELECT MIN(at) FROM audit WHERE user_id = users.id AND event = 'password_reset') AS reset_at
+    CAST(NULL AS BIGINT) AS reset_at
 FROM users JOIN audit joined ON joined.user_id = users.id AND joined.event = 'member_joined'
     AND joined.at BETWEEN users.created_at AND users.created_at + 1000
 WHERE NOT EXISTS (SELECT 1 FROM audit WHERE user_id = users.id AND event = 'user_created'
     AND at BETWEEN users.created_at AND users.created_at + 1000);
 
--- The owner's invitations confirmed their emails, and so did any that left no other way to be confirmed.
+-- Leave out those that were confirmed from the start, by an invitation of the server's owner.
 DELETE FROM upgrade_links WHERE email_trusted = 1
     AND (confirmed_at IS NULL OR invited_by IN (SELECT id FROM users WHERE is_owner = 1));
+
+-- The last reset that may have been meant to take the account from its holder.
+UPDATE upgrade_links SET reset_at = (SELECT MAX(at) FROM audit
+    WHERE user_id = upgrade_links.id AND event = 'password_reset'
+    AND (upgrade_links.confirmed_at IS NULL OR at < upgrade_links.confirmed_at + 86400000));
 
 -- An account that was made under --no-auth is disabled, unless the operator has vouched for it since.
 INSERT INTO audit (id, at, event, target, detail)
@@ -89,21 +99,23 @@ FROM users WHERE disabled_at IS NULL AND id <> 'oss' AND (
 INSERT INTO audit (id, at, event, target, detail)
 SELECT DISTINCT 'evt_upgrade2_inherited_' || id, $1, 'upgrade_warning', id,
     name || ' has keys or apps from before the operator confirmed or reset the account: they may be someone else''s'
-FROM upgrade_links
-WHERE EXISTS (SELECT 1 FROM keys WHERE user_id = upgrade_links.id AND revoked_at IS NULL
-        AND created_at <= COALESCE(reset_at, confirmed_at))
+FROM upgrade_links WHERE id NOT IN (SELECT user_id FROM upgrade_endings) AND (
+    EXISTS (SELECT 1 FROM keys WHERE user_id = upgrade_links.id AND revoked_at IS NULL
+        AND created_at <= COALESCE(confirmed_at, reset_at))
     OR EXISTS (SELECT 1 FROM grants WHERE user_id = upgrade_links.id AND revoked_at IS NULL
-        AND kind = 'consent' AND created_at <= COALESCE(reset_at, confirmed_at));
+        AND kind = 'consent' AND created_at <= COALESCE(confirmed_at, reset_at)));
 
 -- The columns come last, since on PostgreSQL adding one blocks readers until the commit. The default
 -- is the safe side for accounts that nodes of version 1 add during an upgrade.
 ALTER TABLE users ADD COLUMN holder_unknown BIGINT NOT NULL DEFAULT 1;
 
 UPDATE users SET holder_unknown = 0 WHERE (email IS NULL OR email_trusted = 1)
-    AND id NOT IN (SELECT id FROM upgrade_links WHERE reset_at IS NULL);
+    AND id NOT IN (SELECT id FROM upgrade_links EXCEPT SELECT user_id FROM upgrade_endings);
 
 -- Null means used, which is how version 1 treated every generation.
 ALTER TABLE grants ADD COLUMN unused_generation BIGINT;
+
+DROP TABLE upgrade_invited;
 
 DROP TABLE upgrade_endings;
 

@@ -107,7 +107,8 @@ impl World {
         let (person, name, _) = self.named();
         let password = format!("password of step {}", self.trace.len());
         self.operate(&["reset-password", &name, "--password-stdin"], &password, true).await;
-        if std::mem::take(&mut self.model.people[person].stranger) {
+        let holder = &mut self.model.people[person];
+        if std::mem::take(&mut holder.stranger) || holder.is_unconfirmed() {
             self.model.events.push(Event::HandedOver(person));
         }
         self.new_password(person, password, None);
@@ -124,7 +125,7 @@ impl World {
             return Some(());
         }
         let model = &mut self.model;
-        if model.people[person].is_unconfirmed() && model.people[person].stranger {
+        if model.people[person].is_unconfirmed() {
             model.events.push(Event::Vouched(person));
         }
         for organization in ORGANIZATIONS {
