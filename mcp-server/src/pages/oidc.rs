@@ -13,7 +13,7 @@ use crate::config::Oidc;
 use crate::crypto;
 use crate::outbound::OidcProvider;
 use crate::outbound::issuer::Email;
-use crate::outbound::openid::{self, Attempt, Complaint, Identified};
+use crate::outbound::openid::{Attempt, Complaint, Identified};
 use crate::rules::Fault;
 use crate::rules::outsiders::{self, Outsider};
 use crate::store::Account;
@@ -95,12 +95,12 @@ async fn complete(visitor: &Visitor, pending: &Pending) -> Result<Response, Refu
         Err(refused @ (Fault::Forbidden(_) | Fault::Dead(_))) => {
             outsiders::record_refusal(core, person.email.verified(), &refused, visitor.address)
                 .await?;
-            return Err(explained(openid::refusal(refused), &person.email));
+            return Err(explained(Refusal::on_a_page(refused), &person.email));
         }
         Err(trouble) => return Err(trouble.into()),
     };
     let session = sign_in::begin_session(visitor, &account.user, "OpenID Connect", &pending.next);
-    session.await.map_err(openid::refusal)
+    session.await.map_err(Refusal::on_a_page)
 }
 
 async fn admit(app: &App, settings: &Oidc, person: &Identified) -> Result<Account, Fault> {

@@ -114,7 +114,7 @@ async fn signed_in(
     app: &App,
     request: &Parts,
     address: Option<IpAddr>,
-) -> Result<Option<Actor>, Fault> {
+) -> Result<Option<Actor>, Refusal> {
     let core = &app.core;
     let (account, credential_id) = if core.config.no_auth {
         (Some(accounts::current(core, LOCAL_USER).await?), None)
@@ -130,10 +130,7 @@ async fn signed_in(
             verified_email,
             shares_subject: true,
         };
-        let account = outsiders::account(core, &outsider).await.map_err(|fault| match fault {
-            Fault::Dead(reason) => Fault::Forbidden(reason),
-            other => other,
-        })?;
+        let account = outsiders::account(core, &outsider).await.map_err(Refusal::on_a_page)?;
         (Some(account), None)
     } else {
         let Some(cookie) = Jar::Session.read(core, &request.headers) else { return Ok(None) };
@@ -146,7 +143,7 @@ async fn signed_in(
                 (live.account, Some(live.grant.id))
             }
             Ok(_) | Err(Fault::Dead(_)) => return Ok(None),
-            Err(fault) => return Err(fault),
+            Err(fault) => return Err(fault.into()),
         }
     };
     Ok(account.map(|account| Actor { account, credential_id, address }))

@@ -65,6 +65,14 @@ impl Refusal {
         Fault::NotFound(what).into()
     }
 
+    /// `fault` as a page gives it. A page must not answer 401, which asks for a bearer token.
+    pub(crate) fn on_a_page(fault: Fault) -> Self {
+        match fault {
+            Fault::Dead(reason) => Self::forbidden(reason),
+            other => other.into(),
+        }
+    }
+
     pub(crate) fn wrong_method() -> Self {
         Self::new(
             StatusCode::METHOD_NOT_ALLOWED,

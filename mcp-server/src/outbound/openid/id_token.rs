@@ -5,7 +5,7 @@
 
 use serde_json::Value;
 
-use super::{Discovery, OidcProvider, refusal};
+use super::{Discovery, OidcProvider};
 use crate::clock::Millis;
 use crate::outbound::foreign_jwt::{self, PUBLIC_KEY_ALGORITHMS, Unverified};
 use crate::rules::Fault;
@@ -14,7 +14,9 @@ use crate::web::Refusal;
 /// Gives the operator `more` than the person is told.
 fn refused(fault: Fault, more: &str) -> Refusal {
     match fault {
-        Fault::Dead(reason) => refusal(fault).because(format!("ID token: {reason}: {more}")),
+        Fault::Dead(reason) => {
+            Refusal::on_a_page(fault).because(format!("ID token: {reason}: {more}"))
+        }
         other => other.into(),
     }
 }

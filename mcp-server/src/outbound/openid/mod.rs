@@ -56,14 +56,6 @@ fn trouble(step: &str, cause: impl std::fmt::Display) -> Refusal {
     Fault::Unavailable(format!("the OpenID provider's {step} failed: {cause}")).into()
 }
 
-/// A page must not answer 401, which asks for a bearer token.
-pub(crate) fn refusal(fault: Fault) -> Refusal {
-    match fault {
-        Fault::Dead(reason) => Refusal::forbidden(reason),
-        other => other.into(),
-    }
-}
-
 impl OidcProvider {
     pub(crate) fn new(settings: &Oidc) -> Result<Self, Error> {
         let secret = settings.client_secret.as_ref().map(Secret::reveal).transpose();
