@@ -18,9 +18,11 @@ export interface Check {
 /** Each check under `scenario/id`, with a number added where a scenario repeats an id. */
 export type Checks = Map<string, Check>;
 
-export async function runSuite(url: URL, revision: Revision): Promise<Checks> {
+/** All the scenarios, or `only` that one. */
+export async function runSuite(url: URL, revision: Revision, only?: string): Promise<Checks> {
   const results = scratch();
-  const options = [`--url=${url}`, "--suite=all", `--spec-version=${revision}`, `--output-dir=${results}`];
+  const chosen = only ? `--scenario=${only}` : "--suite=all";
+  const options = [`--url=${url}`, chosen, `--spec-version=${revision}`, `--output-dir=${results}`];
   await once(spawn("conformance", ["server", ...options], { stdio: ["ignore", "ignore", "inherit"] }), "close");
 
   const checks: Checks = new Map();

@@ -28,7 +28,7 @@ function eventStore(): EventStore {
   };
 }
 
-export function serveHttp(factory: (changes?: Changes) => McpServerFactory, port: number): void {
+export function serveHttp(factory: (changes?: Changes) => McpServerFactory, port: number, json: boolean): void {
   const stateless = createMcpHandler(
     factory({
       toolsChanged: (): void => stateless.notify.toolsChanged(),
@@ -41,7 +41,8 @@ export function serveHttp(factory: (changes?: Changes) => McpServerFactory, port
   async function newSession(): Promise<SessionTransport> {
     const transport: SessionTransport = new SessionTransport({
       sessionIdGenerator: randomUUID,
-      eventStore: eventStore(),
+      enableJsonResponse: json,
+      eventStore: json ? undefined : eventStore(),
       retryInterval: 100,
       onsessioninitialized: (id) => void sessions.set(id, transport),
       onsessionclosed: (id) => void sessions.delete(id),

@@ -1,6 +1,6 @@
 // A server on the TypeScript SDK with what the conformance suite's scenarios describe, in both revisions.
 //
-// Usage: node main.ts stdio, or node main.ts http PORT
+// Usage: node main.ts stdio, node main.ts http PORT, or node main.ts json PORT for no streams in a session
 
 import { McpServer, type McpServerFactory } from "@modelcontextprotocol/server";
 import { serveStdio } from "@modelcontextprotocol/server/stdio";
@@ -37,5 +37,5 @@ if (transport === "stdio") {
 } else {
   // Imported late, since a child is started for each session.
   const { serveHttp } = await import("./http.ts");
-  serveHttp(factory, Number(port));
+  serveHttp(factory, Number(port), transport === "json");
 }
