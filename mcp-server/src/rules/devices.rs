@@ -171,7 +171,7 @@ async fn find_unless_answered(
     let request = request.filter(is_offered).ok_or_else(|| {
         Fault::Invalid("that code is wrong, has expired, or was answered already".to_owned())
     })?;
-    guesses.window.refund();
+    guesses.refund(core).await;
     Ok(Found(request))
 }
 

@@ -91,10 +91,15 @@ impl Window {
         if full { Err(limited(quota, count.ends_at, now)) } else { Ok(()) }
     }
 
-    /// Gives back what [`take`](Self::take) took.
-    pub(crate) fn refund(&self) {
+    /// Undoes one use, and says whether its lease was given up too. A node that will lease no more keeps it.
+    fn release(&self) -> bool {
         let mut count = self.count.lock();
-        count.spent = (count.spent - 1).max(0);
+        if count.spent == 0 {
+            return false;
+        }
+        count.spent -= 1;
+        count.leased -= i64::from(!count.drained);
+        !count.drained
     }
 }
 
@@ -106,7 +111,7 @@ fn limited(quota: Quota, ends_at: Millis, now: Millis) -> Fault {
 pub(crate) struct Bucket {
     name: String,
     quota: Quota,
-    pub(crate) window: Arc<Window>,
+    window: Arc<Window>,
 }
 
 impl Bucket {
@@ -116,6 +121,15 @@ impl Bucket {
 
     pub(crate) fn peek(&self, core: &Core) -> Result<(), Fault> {
         self.window.peek(self.quota, core.now())
+    }
+
+    /// Gives back what [`take`](Self::take) took, to all nodes, so that it is not lost with this one.
+    pub(crate) async fn refund(&self, core: &Core) {
+        let _turn = self.window.leasing.lock().await;
+        if self.window.release() {
+            // If this fails, the limit is one lower until its window ends.
+            let _ = core.store.uncount(&self.name).await;
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::join_all;
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -177,7 +178,7 @@ pub(crate) async fn verify(core: &Core, attempt: Attempt<'_>) -> Result<Account,
     let user_id = user.map(|user| user.id.clone());
     match account {
         Some(account) if right => {
-            buckets.iter().for_each(|bucket| bucket.window.refund());
+            join_all(buckets.iter().map(|bucket| bucket.refund(core))).await;
             if vouching::check(core, &account.identities).is_err() {
                 return Err(Fault::Forbidden(
                     "this account must sign in with its provider again before its password works",

@@ -119,6 +119,17 @@ async fn more_nodes_do_not_allow_more_password_guesses() {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL: scripts/test-postgres"]
+async fn a_right_password_uses_up_no_guess_though_its_node_is_gone() {
+    let first = Server::start().await;
+    for _ in 0..3 {
+        first.replica().await.login(ADA, PASSWORD).await.expect(200);
+    }
+    let replies = join_all((0..12).map(|_| first.login(ADA, "a wrong password"))).await;
+    assert_eq!((count(&replies, 422), count(&replies, 429)), (10, 2));
+}
+
+#[tokio::test]
 async fn nodes_that_start_together_agree_on_their_signing_keys() {
     let (directory, database) = (TempDir::new().unwrap(), new_database().await);
     let start = async |_| Process::start(&mut node(directory.path(), database.as_deref())).await;
