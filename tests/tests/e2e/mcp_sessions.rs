@@ -1,5 +1,7 @@
 //! The sessions that Keyward holds: the same limits and the same life, whatever the back end.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use keyward_server::Agent;
 use keyward_tests::{ADA, BOB, Logs, Send, Server, eventually};
 use reqwest::Method;
@@ -290,6 +292,29 @@ async fn a_handler_that_panics_fails_that_call_alone() {
     for client in [bare.in_session().await, bare.modern()] {
         let answer = client.tool("broken", json!({})).reply().await.expect(200);
         answer.says(r#""error":{"code":-32603,"message":"the server failed"}"#);
+        assert_eq!(client.call("sound").await["isError"], false);
+    }
+}
+
+#[tokio::test]
+async fn a_panic_in_making_a_handler_fails_that_request_alone() {
+    static IS_BROKEN: AtomicBool = AtomicBool::new(false);
+    let set_broken = |to| IS_BROKEN.store(to, Relaxed);
+    let make = || {
+        assert!(!IS_BROKEN.load(Relaxed), "an inner secret");
+        Panicking
+    };
+    let server = Server::built(move |it| it.agent(Agent::new("default").mcp(make))).await;
+    let bare = Client::bare(&server, ADA).await;
+    set_broken(true);
+    let hello = json!({"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "a", "version": "1"}});
+    let opened = bare.send(json!({"id": 1, "method": "initialize", "params": hello})).await;
+    let called = bare.modern().tool("sound", json!({})).reply().await;
+    for answer in [opened, called] {
+        assert!(!answer.expect(502).text.contains("secret"));
+    }
+    set_broken(false);
+    for client in [bare.in_session().await, bare.modern()] {
         assert_eq!(client.call("sound").await["isError"], false);
     }
 }

@@ -1,6 +1,7 @@
 //! An rmcp handler in this process. rmcp runs it, and we are its transport.
 
 use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -81,7 +82,11 @@ impl<S: ServerHandler + Send + 'static, F: Fn() -> S + Send + Sync> Factory for 
         patience: Duration,
     ) -> Result<Reader, Violation> {
         let Posted { message, name, streams, .. } = posted;
-        let handler = self();
+        let Ok(handler) = catch_unwind(AssertUnwindSafe(self)) else {
+            let reader = Feed::for_request(message.id).read(None);
+            reader.feed.finish(Err(stopped()));
+            return Ok(reader);
+        };
         let called = name.filter(|_| message.method() == CALL_TOOL);
         if let Some(tool) = called.and_then(|name| handler.get_tool(&name)) {
             Mirrors::of(&tool.input_schema).check(&origin.headers, &message)?;
