@@ -56,12 +56,7 @@ impl Sqlite {
             vec![spawn("keyward-write", Box::new(move || write_loop(&writer, &write_queue)))?];
         for _ in 0..READERS {
             let (reader, queue) = (connect(path)?, read_queue.clone());
-            let work = move || {
-                for (statement, reply) in queue {
-                    let _ = reply.send(run(&reader, &statement));
-                }
-            };
-            threads.push(spawn("keyward-read", Box::new(work))?);
+            threads.push(spawn("keyward-read", Box::new(move || read_loop(&reader, &queue)))?);
         }
         Ok(Self { reads, writes, _threads: Threads(threads) })
     }
@@ -111,12 +106,23 @@ fn enter_wal(connection: &Connection) -> rusqlite::Result<()> {
     }
 }
 
+/// Waking this thread has often interrupted the one that was about to add more jobs, so it gives way
+/// first. On a core that nothing else wants, that costs no time.
+fn wait_for_job<T>(queue: &flume::Receiver<T>) -> Option<T> {
+    queue.recv().ok().inspect(|_| std::thread::yield_now())
+}
+
+fn read_loop(connection: &Connection, queue: &flume::Receiver<Job<Statement>>) {
+    while let Some(first) = wait_for_job(queue) {
+        for (statement, reply) in std::iter::once(first).chain(queue.try_iter()) {
+            let _ = reply.send(run(connection, &statement));
+        }
+    }
+}
+
 /// No batch is answered before the commit that holds it is durable.
 fn write_loop(connection: &Connection, queue: &flume::Receiver<Job<Vec<Statement>>>) {
-    while let Ok(first) = queue.recv() {
-        // Waking this thread has often interrupted the one that was about to add more. On a core
-        // that nothing else wants, this costs no time.
-        std::thread::yield_now();
+    while let Some(first) = wait_for_job(queue) {
         let mut replies = Vec::new();
         let jobs = std::iter::once(first).chain(queue.try_iter()).take(GROUP);
         let batches: Vec<_> = jobs

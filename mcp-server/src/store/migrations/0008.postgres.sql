@@ -41,3 +41,8 @@ CREATE CONSTRAINT TRIGGER upstream_credential_deleted AFTER DELETE ON upstream_c
 
 CREATE CONSTRAINT TRIGGER mcp_session_deleted AFTER DELETE ON mcp_sessions
     INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION note_access_change('id');
+
+-- The load that still grows with the callers is their time of use, written once a minute. Room in each page lets
+-- that skip the indexes, and it changes no plan, so it should not have these tables analyzed each minute.
+ALTER TABLE keys SET (fillfactor = 90, autovacuum_analyze_scale_factor = 1);
+ALTER TABLE grants SET (fillfactor = 90, autovacuum_analyze_scale_factor = 1);
