@@ -129,6 +129,8 @@ pub async fn raw(url: &str, request: impl AsRef<[u8]>) -> String {
 pub async fn spawn_app(app: axum::Router) -> String {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
+    // Otherwise an answer in two writes waits 40 ms for a delayed acknowledgement.
+    let listener = axum::serve::ListenerExt::tap_io(listener, |it| drop(it.set_nodelay(true)));
     tokio::spawn(async {
         axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await
     });

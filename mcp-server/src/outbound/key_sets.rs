@@ -19,8 +19,8 @@ use crate::text;
 
 const FRESH_FOR: Millis = 10 * MINUTE;
 /// However many unknown keys are presented, a set is fetched at most this often.
-const REFETCH_AFTER: Millis = 10 * SECOND;
-const KEEP_LAST_GOOD: Millis = DAY;
+pub(super) const REFETCH_AFTER: Millis = 10 * SECOND;
+pub(super) const KEEP_LAST_GOOD: Millis = DAY;
 /// In an outage, a token that the last good copy accepts waits no longer than this for a new try.
 const PATIENCE: Duration = Duration::from_millis(250);
 

@@ -52,10 +52,9 @@ impl<'a> Linking<'a> {
     fn allows(self, core: &Core, holder: &Account) -> bool {
         let Self::WithItsHolder(present) = self else { return true };
         let config = &core.config;
-        let knows_outsiders = config.jwt_issuer.is_some() || config.has_sign_in_hook;
         let is_held = (config.accounts.passwords && holder.user.password_hash.is_some())
             || holder.identities.iter().any(|it| vouching::provider_of(config, it).is_some())
-            || (holder.user.external_id.is_some() && knows_outsiders);
+            || (holder.user.external_id.is_some() && config.jwt_issuer.is_some());
         !is_held
             || present.is_some_and(|it| it.id() == holder.user.id && it.require_fresh(core).is_ok())
     }

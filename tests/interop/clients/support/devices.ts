@@ -30,6 +30,18 @@ export async function devices(scope: Scope, page: Page, stop: Stop): Promise<voi
   await press(page, "Deny");
   await stop("device-denied", "Denied");
 
+  // Allowed in another tab, and collected, before this one denies it.
+  const regretted = await post("/api/v1/auth/device", {});
+  await page.goto(regretted.verification_uri_complete);
+  const other = await page.context().newPage();
+  await other.goto(regretted.verification_uri_complete);
+  await press(other, "Allow");
+  await other.close();
+  await post("/api/v1/auth/device/token", { device_code: regretted.device_code });
+  await press(page, "Deny");
+  await page.getByText("is now signed out").waitFor();
+  await stop("device-signed-out", "Denied");
+
   const metadata = { client_name: "Notebook", grant_types: [GRANT], token_endpoint_auth_method: "none" };
   const { client_id } = await post("/oauth/register", metadata);
   await page.goto((await post("/oauth/device_authorization", { client_id })).verification_uri_complete);

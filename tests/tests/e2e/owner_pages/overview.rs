@@ -37,6 +37,22 @@ async fn the_checklist_follows_what_has_really_happened_and_outlasts_a_restart()
 }
 
 #[tokio::test]
+async fn on_sqlite_nobodys_word_counts_as_a_backup() {
+    let server = Server::start().await;
+    let ada = Browser::signed_in(&server, ADA).await;
+    let (_, mut fields) = Browser::form(&ada.open(MANAGE).await, "Sign out", &[]);
+    fields.retain(|(name, _)| name == "csrf");
+    fields.push(("action".into(), "backup".into()));
+    let marked = ada.site.post(MANAGE).form(&fields).reply().await;
+    if server.database().is_some() {
+        marked.expect(303);
+    } else {
+        marked.expect(403).says("keyward db backup");
+    }
+    assert_eq!(done(&ada).await.contains(&"database".to_owned()), server.database().is_some());
+}
+
+#[tokio::test]
 async fn https_is_done_once_clients_are_given_an_https_url() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let server =

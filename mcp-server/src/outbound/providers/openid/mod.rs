@@ -16,10 +16,11 @@ use super::attempt::{Attempt, Departure};
 use super::complaint;
 use super::person::Identified;
 use super::trouble::trouble;
-use crate::clock::{DAY, HOUR, Millis, SECOND};
+use crate::clock::{HOUR, Millis};
 use crate::config::{Provider, ProviderKind};
 use crate::outbound::foreign_jwt::{Signed, Unverified};
 use crate::outbound::issuer::{self, Email, GMAIL};
+use crate::outbound::key_sets::{KEEP_LAST_GOOD, REFETCH_AFTER};
 use crate::outbound::{Egress, Fetcher, KeySets};
 use crate::rules::Fault;
 use crate::text;
@@ -28,7 +29,6 @@ use crate::web::params::Params;
 
 /// An answer with an ID token and an access token has every group in it twice.
 const MAX_BYTES: usize = 1 << 20;
-const RETRY_AFTER: Millis = 10 * SECOND;
 
 pub(super) struct OidcProvider {
     pub(super) settings: Provider,
@@ -62,21 +62,21 @@ impl OidcProvider {
         discovered.filter(|(at, _)| now - at < age).map(|(_, discovery)| discovery)
     }
 
-    /// An app's JWT needs no live provider, and anyone can bring one. So in an outage the last good copy
-    /// serves for a day, and tries are few.
+    /// An app's JWT needs no live provider, and anyone can bring one. So an outage is borne as that
+    /// of its key set is.
     pub(super) async fn discovery_for_apps(&self, now: Millis) -> Result<Arc<Discovery>, Fault> {
         if let Some(discovery) = self.discovered_within(HOUR, now) {
             return Ok(discovery);
         }
         let mut setback = self.setback.lock().await;
         let cause = match &*setback {
-            Some((at, cause)) if (now - at).abs() < RETRY_AFTER => cause.clone(),
+            Some((at, cause)) if (now - at).abs() < REFETCH_AFTER => cause.clone(),
             _ => match self.discovery(now).await {
                 Ok(discovery) => return Ok(discovery),
                 Err(refusal) => setback.insert((now, refusal.cause().to_owned())).1.clone(),
             },
         };
-        self.discovered_within(DAY, now).ok_or(Fault::Unavailable(cause))
+        self.discovered_within(KEEP_LAST_GOOD, now).ok_or(Fault::Unavailable(cause))
     }
 
     async fn discovery(&self, now: Millis) -> Result<Arc<Discovery>, Refusal> {
