@@ -105,10 +105,6 @@ impl Series {
     }
 }
 
-pub fn faster<'a>(one: &'a Series, other: &'a Series) -> &'a Series {
-    if one.against(other)[1] >= 1.0 { one } else { other }
-}
-
 pub struct Side<'a> {
     series: Series,
     server: &'a Process,
@@ -140,12 +136,19 @@ impl Plan {
         turns: 40,
         length: Duration::from_millis(25),
     };
-    /// Node's compiler needs seconds to reach full speed, and a slow peer a long turn.
-    pub const WITH_PEERS: Self = Self {
+    /// To find the fastest peer. Node's compiler needs seconds to reach full speed, and a slow peer a long turn.
+    const AMONG_PEERS: Self = Self {
         warm_up: Duration::from_secs(5),
-        rounds: 7,
+        rounds: 3,
         turns: 4,
         length: Duration::from_millis(250),
+    };
+    /// A turn is still several times as long as that peer's answers take.
+    const AGAINST_FASTEST: Self = Self {
+        warm_up: Duration::from_secs(3),
+        rounds: 11,
+        turns: 24,
+        length: Duration::from_millis(80),
     };
 }
 
@@ -153,15 +156,41 @@ pub async fn alternate<const N: usize>(
     plan: Plan,
     mut sides: [Side<'_>; N],
 ) -> Result<[Series; N]> {
-    for Side { series, load, .. } in &mut sides {
+    take_turns(plan, &mut sides).await?;
+    Ok(sides.map(|side| side.series))
+}
+
+pub struct Contest {
+    pub ours: Vec<Series>,
+    /// Fastest first. Only that one has taken turns with ours.
+    pub peers: Vec<Series>,
+}
+
+pub async fn contest<'a>(mut ours: Vec<Side<'a>>, mut peers: Vec<Side<'a>>) -> Result<Contest> {
+    take_turns(Plan::AMONG_PEERS, &mut peers).await?;
+    let rate = |side: &Side<'_>| side.series.median(|round| round.per_second);
+    peers.sort_by(|one, other| rate(other).total_cmp(&rate(one)));
+
+    peers[0].series.rounds.clear();
+    // Second, so that it is next to each of two.
+    ours.insert(1, peers.remove(0));
+    take_turns(Plan::AGAINST_FASTEST, &mut ours).await?;
+    peers.insert(0, ours.remove(1));
+    let series = |sides: Vec<Side<'_>>| sides.into_iter().map(|side| side.series).collect();
+    Ok(Contest { ours: series(ours), peers: series(peers) })
+}
+
+async fn take_turns(plan: Plan, sides: &mut [Side<'_>]) -> Result<()> {
+    for Side { series, load, .. } in &mut *sides {
         load.round(plan.warm_up).await.with_context(|| series.name.clone())?;
     }
+    let count = sides.len();
     for _ in 0..plan.rounds {
-        let mut round: [Turns; N] = std::array::from_fn(|_| Turns::default());
+        let mut round = Vec::from_iter((0..count).map(|_| Turns::default()));
         for turn in 0..plan.turns {
-            for place in 0..N {
+            for place in 0..count {
                 // Back and forth, so that no side always follows the same one.
-                let place = if turn % 2 == 0 { place } else { N - 1 - place };
+                let place = if turn % 2 == 0 { place } else { count - 1 - place };
                 let Side { series, server, load } = &mut sides[place];
                 let taken = round[place].add(server, load.round(plan.length)).await;
                 taken.with_context(|| series.name.clone())?;
@@ -171,5 +200,5 @@ pub async fn alternate<const N: usize>(
             side.series.rounds.push(turns.into_round()?);
         }
     }
-    Ok(sides.map(|side| side.series))
+    Ok(())
 }

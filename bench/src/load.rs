@@ -64,7 +64,7 @@ pub async fn once_each(
 ) -> Result<Timings> {
     let left = RefCell::new(requests.iter());
     let next = || left.borrow_mut().next();
-    let connections = connect(address, connections).await?;
+    let connections = try_join_all((0..connections).map(|_| Connection::open(address))).await?;
     timed(
         Duration::ZERO,
         connections.into_iter().map(async |mut connection| {
@@ -90,10 +90,6 @@ async fn timed(
     Ok(Timings { elapsed: began.elapsed(), latencies: latencies.concat() })
 }
 
-pub async fn connect(address: SocketAddr, count: usize) -> Result<Vec<Connection>> {
-    try_join_all((0..count).map(|_| Connection::open(address))).await
-}
-
 /// Fails unless the server refuses a wrong credential.
 pub async fn require_guard(mut connection: Connection, address: SocketAddr) -> Result<()> {
     let call = wire::echo_call(address, Some("wrong"));
@@ -101,30 +97,53 @@ pub async fn require_guard(mut connection: Connection, address: SocketAddr) -> R
     Ok(())
 }
 
-/// Calls of `echo`, each with a credential drawn at random.
-pub struct Calls {
+/// Connections that are kept from turn to turn, so that a short one measures no handshake.
+pub struct Kept {
     address: SocketAddr,
     tls: Option<TlsConnector>,
-    pub requests: Vec<Vec<u8>>,
-    /// Kept from round to round, so that a short one measures no handshake.
     connections: Vec<Connection>,
-    used_at: Instant,
+    idle_from: Instant,
+}
+
+impl Kept {
+    pub fn to(address: SocketAddr) -> Self {
+        Self { address, tls: None, connections: Vec::new(), idle_from: Instant::now() }
+    }
+
+    async fn open(&self) -> Result<Connection> {
+        Connection::open_with(self.address, self.tls.as_ref()).await
+    }
+
+    pub async fn for_turn(&mut self, length: Duration) -> Result<&mut [Connection]> {
+        if self.connections.is_empty() || self.idle_from.elapsed() > KEPT_IDLE {
+            self.connections = try_join_all((0..CONNECTIONS).map(|_| self.open())).await?;
+        }
+        self.idle_from = Instant::now() + length;
+        Ok(&mut self.connections)
+    }
+}
+
+/// Calls of `echo`, each with a credential drawn at random.
+pub struct Calls {
+    kept: Kept,
+    pub requests: Vec<Vec<u8>>,
 }
 
 impl Calls {
     pub fn anonymous(address: SocketAddr) -> Self {
-        let requests = vec![wire::echo_call(address, None)];
-        Self { address, tls: None, requests, connections: Vec::new(), used_at: Instant::now() }
+        Self { kept: Kept::to(address), requests: vec![wire::echo_call(address, None)] }
     }
 
-    pub fn over(self, tls: Option<TlsConnector>) -> Self {
-        Self { tls, ..self }
+    pub fn over(mut self, tls: Option<TlsConnector>) -> Self {
+        self.kept.tls = tls;
+        self
     }
 
     /// Fails if the server would answer without them.
     pub async fn carrying(self, credentials: impl IntoIterator<Item = &String>) -> Result<Self> {
-        let call = |credential: &String| wire::echo_call(self.address, Some(credential));
-        require_guard(self.connect().await?, self.address).await?;
+        let address = self.kept.address;
+        require_guard(self.kept.open().await?, address).await?;
+        let call = |credential: &String| wire::echo_call(address, Some(credential));
         Ok(Self { requests: credentials.into_iter().map(call).collect(), ..self })
     }
 
@@ -134,25 +153,16 @@ impl Calls {
     ) -> Result<Self> {
         Self::anonymous(address).carrying(credentials).await
     }
-
-    async fn connect(&self) -> Result<Connection> {
-        Connection::open_with(self.address, self.tls.as_ref()).await
-    }
 }
 
 impl Load for Calls {
     fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>> {
         Box::pin(async move {
-            if self.connections.is_empty() || self.used_at.elapsed() > KEPT_IDLE {
-                self.connections = try_join_all((0..CONNECTIONS).map(|_| self.connect())).await?;
-            }
             let requests = &self.requests;
-            let callers = self.connections.iter_mut().map(|it| {
+            let callers = self.kept.for_turn(length).await?.iter_mut().map(|it| {
                 async move || it.echo(&requests[fastrand::usize(..requests.len())]).await
             });
-            let timings = repeat(length, callers).await;
-            self.used_at = Instant::now();
-            timings
+            repeat(length, callers).await
         })
     }
 }
@@ -173,7 +183,7 @@ impl From<keyward_tests::Grant> for Grant {
 
 /// One grant for each connection, which always presents the refresh token that it last got.
 pub struct Rotations {
-    pub address: SocketAddr,
+    pub kept: Kept,
     pub path: &'static str,
     pub grants: Vec<Grant>,
 }
@@ -181,12 +191,12 @@ pub struct Rotations {
 impl Load for Rotations {
     fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>> {
         Box::pin(async move {
-            let (address, path) = (self.address, self.path);
-            let connections = connect(address, self.grants.len()).await?;
+            let (address, path) = (self.kept.address, self.path);
+            let connections = self.kept.for_turn(length).await?;
             let callers = connections
-                .into_iter()
+                .iter_mut()
                 .zip(&mut self.grants)
-                .map(|(mut it, grant)| async move || rotate(&mut it, address, path, grant).await);
+                .map(|(it, grant)| async move || rotate(it, address, path, grant).await);
             repeat(length, callers).await
         })
     }

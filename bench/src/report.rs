@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use crate::compare::{Round, Series};
+use crate::compare::{Contest, Round, Series};
 
+#[derive(Clone, Copy)]
 pub enum Target {
     AtLeast(f64),
     Under(f64),
@@ -37,6 +38,12 @@ impl Report {
         let [low, median, high] = ours.against(baseline);
         let what = format!("{} ÷ {}", ours.name, baseline.name);
         self.result(&what, median, &format!("{median:.3} ({low:.2} to {high:.2})"), "", target);
+    }
+
+    /// Each of ours against the fastest peer.
+    pub fn contest(&mut self, Contest { ours, peers }: &Contest, target: Target) {
+        self.sides(ours.iter().chain(peers));
+        ours.iter().for_each(|side| self.ratio(side, &peers[0], target));
     }
 
     pub fn figure(&mut self, what: &str, value: f64, unit: &str, target: Target) {

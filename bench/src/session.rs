@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::load::{CONNECTIONS, Load, Timings, connect, repeat, require_guard};
+use crate::load::{Kept, Load, Timings, repeat, require_guard};
 use crate::wire::{self, Connection, EventStream, MESSAGE};
 
 pub const REVISION: &str = "2025-11-25";
@@ -91,7 +91,7 @@ fn message_in(body: &[u8]) -> Result<&str> {
 
 /// Calls of `echo`, with the connections spread evenly over some sessions.
 pub struct SessionCalls {
-    address: SocketAddr,
+    kept: Kept,
     sessions: Vec<Session>,
 }
 
@@ -99,7 +99,7 @@ impl SessionCalls {
     /// In one session.
     pub async fn anonymous(address: SocketAddr) -> Result<Self> {
         let session = Session::open(&mut Connection::open(address).await?, address, None).await?;
-        Ok(Self { address, sessions: vec![session] })
+        Ok(Self { kept: Kept::to(address), sessions: vec![session] })
     }
 
     /// In one session for each credential. Fails if the server would answer without them.
@@ -112,18 +112,18 @@ impl SessionCalls {
         for credential in credentials {
             sessions.push(Session::open(&mut connection, address, Some(credential)).await?);
         }
-        Ok(Self { address, sessions })
+        Ok(Self { kept: Kept::to(address), sessions })
     }
 }
 
 impl Load for SessionCalls {
     fn round(&mut self, length: Duration) -> LocalBoxFuture<'_, Result<Timings>> {
         Box::pin(async move {
-            let connections = connect(self.address, CONNECTIONS).await?;
+            let connections = self.kept.for_turn(length).await?;
             let callers = connections
-                .into_iter()
+                .iter_mut()
                 .zip(self.sessions.iter().cycle())
-                .map(|(mut it, session)| async move || session.echo(&mut it).await);
+                .map(|(it, session)| async move || session.echo(it).await);
             let timings = repeat(length, callers).await?;
             for session in &self.sessions {
                 session.check_stream()?;

@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use super::SMALL;
 use crate::compare::median;
 use crate::lab::{Lab, access_tokens};
-use crate::load::{CONNECTIONS, Calls, Grant, Load, PATIENCE, Rotations, Timings, once_each};
+use crate::load::{CONNECTIONS, Calls, Grant, Kept, Load, PATIENCE, Rotations, Timings, once_each};
 use crate::population::Population;
 use crate::process::{Process, cpu_of_ended_children, cpu_time};
 use crate::report::{Report, Target};
@@ -68,8 +68,8 @@ pub async fn run(lab: &Lab, report: &mut Report) -> Result<()> {
     report.figure("PostgreSQL's CPU, a first sight", many.first_sight_micros, "µs", Target::None);
 
     let (rotated, rest) = population.grants.split_at(CONNECTIONS);
-    let (address, grants) = (nodes[0].address, rotated.to_vec());
-    let (mut rotations, mut writes) = (Rotations { address, path: "/oauth/token", grants }, vec![]);
+    let (kept, grants) = (Kept::to(nodes[0].address), rotated.to_vec());
+    let (mut rotations, mut writes) = (Rotations { kept, path: "/oauth/token", grants }, vec![]);
     for _ in 0..3 {
         writes.push(micros_each(rotations.round(Duration::from_secs(1))).await?);
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::compare::{Plan, Round, Series, Side, alternate, faster};
+use crate::compare::{Plan, Round, Series, Side, alternate, contest};
 use crate::lab::{InProcess, Lab, Protocol, access_tokens, sign_in};
 use crate::load::{CONNECTIONS, Grant, Load};
 use crate::process::Process;
@@ -22,17 +22,15 @@ pub async fn against_peers(lab: &Lab, report: &mut Report) -> Result<()> {
             let calls = SessionCalls::with(server.address, access_tokens(&grants[..count])).await?;
             anyhow::Ok(Side::new(&format!("{name}, {load}"), server, calls))
         };
-        let sides = [
+        let ours = vec![
             side(InProcess::BuiltIn.name(), &built_in, &sign_in(&built_in).await).await?,
-            side("TypeScript SDK", &typescript.0, &typescript.1).await?,
             side(InProcess::Embedded.name(), &embedded, &sign_in(&embedded).await).await?,
+        ];
+        let peers = vec![
+            side("TypeScript SDK", &typescript.0, &typescript.1).await?,
             side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
         ];
-        let [built_in, typescript, embedded, fastmcp] = &alternate(Plan::WITH_PEERS, sides).await?;
-        report.sides([built_in, embedded, typescript, fastmcp]);
-        for ours in [built_in, embedded] {
-            report.ratio(ours, faster(typescript, fastmcp), Target::AtLeast(6.0));
-        }
+        report.contest(&contest(ours, peers).await?, Target::AtLeast(6.0));
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::compare::{Plan, Side, alternate, faster};
+use crate::compare::{Side, contest};
 use crate::lab::{Lab, StdioServer, access_tokens, sign_in};
 use crate::process::Process;
 use crate::report::{Report, Target};
@@ -25,15 +25,13 @@ pub async fn run(lab: &Lab, report: &mut Report) -> Result<()> {
             let calls = SessionCalls::anonymous(bridge.address).await?;
             anyhow::Ok(Side::new(&format!("{name}, {label}"), bridge, calls))
         };
-        let sides = [
+        let ours = vec![Side::new(&format!("Keyward, {label}"), &keyward, calls)];
+        let peers = vec![
             peer("supergateway", &supergateway).await?,
-            Side::new(&format!("Keyward, {label}"), &keyward, calls),
             peer("mcp-proxy (npm)", &npm).await?,
             peer("mcp-proxy (PyPI)", &pypi).await?,
         ];
-        let [supergateway, keyward, npm, pypi] = &alternate(Plan::WITH_PEERS, sides).await?;
-        report.sides([keyward, supergateway, npm, pypi]);
-        report.ratio(keyward, faster(supergateway, faster(npm, pypi)), target);
+        report.contest(&contest(ours, peers).await?, target);
     }
     Ok(())
 }

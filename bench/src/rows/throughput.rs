@@ -3,9 +3,9 @@
 use anyhow::Result;
 use tokio::net::TcpListener;
 
-use crate::compare::{Plan, Side, alternate, faster};
+use crate::compare::{Plan, Side, alternate, contest};
 use crate::lab::{Lab, Protocol, access_tokens, mint_keys, sign_in};
-use crate::load::{Calls, Rotations};
+use crate::load::{Calls, Kept, Rotations};
 use crate::process::Process;
 use crate::report::{Report, Target};
 use crate::tls::Certificate;
@@ -41,16 +41,15 @@ pub async fn peers(lab: &Lab, report: &mut Report) -> Result<()> {
             Calls::with(server.address, access_tokens(grants)).await?,
         ))
     };
-    let sides = [
+    let ours = vec![side("`keyward serve`", &keyward, &grants).await?];
+    let peers = vec![
         side("TypeScript SDK", &typescript.0, &typescript.1).await?,
-        side("`keyward serve`", &keyward, &grants).await?,
         side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
         side("better-auth", &better.0, &better.1).await?,
     ];
-    let [typescript, keyward, fastmcp, better] = &alternate(Plan::WITH_PEERS, sides).await?;
-    report.sides([keyward, typescript, fastmcp, better]);
-    report.ratio(keyward, faster(faster(typescript, fastmcp), better), Target::AtLeast(6.0));
-    let p99 = keyward.median(|round| round.p99_ms);
+    let result = contest(ours, peers).await?;
+    report.contest(&result, Target::AtLeast(6.0));
+    let p99 = result.ours[0].median(|round| round.p99_ms);
     report.figure("`keyward serve`, p99", p99, "ms", Target::Under(5.0));
     Ok(())
 }
@@ -63,17 +62,15 @@ pub async fn refresh(lab: &Lab, report: &mut Report) -> Result<()> {
     let better = lab.better_auth().await?;
     let side = |name, server, path, grants| {
         let server: &Process = server;
-        Side::new(name, server, Rotations { address: server.address, path, grants })
+        Side::new(name, server, Rotations { kept: Kept::to(server.address), path, grants })
     };
-    let sides = [
+    let ours = vec![side("Keyward rotations", &keyward, "/oauth/token", grants)];
+    let peers = vec![
         side("oidc-provider rotations", &typescript.0, "/token", typescript.1),
-        side("Keyward rotations", &keyward, "/oauth/token", grants),
         side("FastMCP rotations", &fastmcp.0, "/token", fastmcp.1),
         side("better-auth rotations", &better.0, "/api/auth/oauth2/token", better.1),
     ];
-    let [typescript, keyward, fastmcp, better] = &alternate(Plan::WITH_PEERS, sides).await?;
-    report.sides([keyward, typescript, fastmcp, better]);
-    report.ratio(keyward, faster(faster(typescript, fastmcp), better), Target::AtLeast(2.0));
+    report.contest(&contest(ours, peers).await?, Target::AtLeast(2.0));
     Ok(())
 }
 
