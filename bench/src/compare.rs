@@ -7,6 +7,9 @@ use anyhow::{Context, Result};
 use crate::load::{Load, Timings};
 use crate::process::{Process, cpu_time};
 
+/// A peer with this share of the best one's rate may only have been unlucky.
+const CLOSE: f64 = 0.7;
+
 /// The figures of one round.
 pub struct Round {
     pub per_second: f64,
@@ -143,7 +146,7 @@ impl Plan {
         turns: 4,
         length: Duration::from_millis(250),
     };
-    /// A turn is still several times as long as that peer's answers take.
+    /// A turn is still several times as long as a fast peer's answers take.
     const AGAINST_FASTEST: Self = Self {
         warm_up: Duration::from_secs(3),
         rounds: 11,
@@ -162,22 +165,27 @@ pub async fn alternate<const N: usize>(
 
 pub struct Contest {
     pub ours: Vec<Series>,
-    /// Fastest first. Only that one has taken turns with ours.
+    /// The fastest is first.
     pub peers: Vec<Series>,
 }
 
-pub async fn contest<'a>(mut ours: Vec<Side<'a>>, mut peers: Vec<Side<'a>>) -> Result<Contest> {
-    take_turns(Plan::AMONG_PEERS, &mut peers).await?;
+/// Sets `ours` against each peer that could be the fastest.
+pub async fn contest<'a>(ours: Vec<Side<'a>>, mut peers: Vec<Side<'a>>) -> Result<Contest> {
     let rate = |side: &Side<'_>| side.series.median(|round| round.per_second);
-    peers.sort_by(|one, other| rate(other).total_cmp(&rate(one)));
+    take_turns(Plan::AMONG_PEERS, &mut peers).await?;
+    let best = peers.iter().map(rate).fold(0.0, f64::max);
+    let (mut sides, slow): (Vec<_>, Vec<_>) =
+        peers.into_iter().partition(|peer| rate(peer) >= CLOSE * best);
 
-    peers[0].series.rounds.clear();
-    // Second, so that it is next to each of two.
-    ours.insert(1, peers.remove(0));
-    take_turns(Plan::AGAINST_FASTEST, &mut ours).await?;
-    peers.insert(0, ours.remove(1));
+    let close = sides.len();
+    sides.iter_mut().for_each(|peer| peer.series.rounds.clear());
+    sides.extend(ours);
+    take_turns(Plan::AGAINST_FASTEST, &mut sides).await?;
+    let ours = sides.split_off(close);
+    sides.sort_by(|one, other| rate(other).total_cmp(&rate(one)));
+    sides.extend(slow);
     let series = |sides: Vec<Side<'_>>| sides.into_iter().map(|side| side.series).collect();
-    Ok(Contest { ours: series(ours), peers: series(peers) })
+    Ok(Contest { ours: series(ours), peers: series(sides) })
 }
 
 async fn take_turns(plan: Plan, sides: &mut [Side<'_>]) -> Result<()> {
