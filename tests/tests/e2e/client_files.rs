@@ -154,6 +154,8 @@ async fn every_name_gets_an_id_of_its_own_that_other_names_do_not_move() {
     };
     assert_ne!(first, last);
     assert_eq!(ids(&["a-b", "a.b"]).await, format!("a-b {last}"));
+    let copied = ids(&["a-b", last, "a.b"]).await;
+    assert!(copied.starts_with(&format!("a-b {last} a-b-")) && !copied.ends_with(last), "{copied}");
 }
 
 #[tokio::test]

@@ -17,7 +17,8 @@ pub(crate) fn servers(text: &str) {
     let Ok(imported) = read(text, path, &mut Files::default()) else { return };
     let mut seen = BTreeSet::new();
     for id in imported.agents.iter().map(|agent| &agent.id).chain(&imported.left_out) {
-        assert!(is_slug(id) && !is_reserved(id) && seen.insert(id.to_ascii_lowercase()), "{id}");
+        let folded = id.to_ascii_lowercase();
+        assert!(is_slug(&folded) && !is_reserved(id) && seen.insert(folded), "{id}");
     }
     for agent in &imported.agents {
         assert!(agent.access == Access::Owner && !agent.mcp_accepts_keys);
