@@ -101,6 +101,11 @@ async fn addresses(host: &str) -> Vec<IpAddr> {
 
 #[cfg(test)]
 mod tests {
+    use bytes::Bytes;
+    use futures_util::future::BoxFuture;
+    use http_body_util::Full;
+    use instant_acme::{Account, BodyWrapper, BytesResponse, HttpClient, NewAccount};
+
     use super::*;
 
     #[tokio::test]
@@ -121,5 +126,30 @@ mod tests {
                 "{said}"
             );
         }
+    }
+
+    /// An authority whose front end has the directory, and answers all else with 502.
+    struct Down;
+
+    impl HttpClient for Down {
+        fn request(
+            &self,
+            request: http::Request<BodyWrapper<Bytes>>,
+        ) -> BoxFuture<'static, Result<BytesResponse, Error>> {
+            let urls = r#"{"newNonce": "/n", "newAccount": "/a", "newOrder": "/o"}"#;
+            let (status, body) =
+                if request.uri() == "/directory" { (200, urls) } else { (502, "") };
+            let response = http::Response::builder().status(status).body(Full::<Bytes>::from(body));
+            Box::pin(async { Ok(response.unwrap().into()) })
+        }
+    }
+
+    #[tokio::test]
+    async fn a_502_in_place_of_a_nonce_is_waited_out() {
+        let new =
+            NewAccount { contact: &[], terms_of_service_agreed: true, only_return_existing: false };
+        let builder = Account::builder_with_http(Box::new(Down));
+        let error = builder.create(&new, "/directory".to_owned(), None).await.err().unwrap();
+        assert!(matches!(error, Error::Str(_)) && may_pass(&error), "{error}");
     }
 }
