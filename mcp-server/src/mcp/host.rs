@@ -122,7 +122,8 @@ impl Host {
         let proposed = request.params.get::<String>(&["protocolVersion"]);
         transport::check_version(&origin.headers, proposed.as_deref(), request.id.as_ref())?;
 
-        let (subject, key) = (caller.subject(), Key::abandoned(&request.params));
+        let subject = caller.subject();
+        let key = Key::Abandoned(crypto::sha256(request.params.text()));
         let session = match self.sessions.remove(subject, &key) {
             Some(abandoned) => abandoned,
             None => Session::new(Some(crypto::new_id("ses")?), request.params, self.sessions.now()),
@@ -262,11 +263,10 @@ impl Host {
     ) -> Answer {
         self.begin_upkeep();
         transport::check_repeats(&origin.headers, None)?;
-        if !origin.headers.contains_key(SESSION_ID) {
+        let Some(id) = binding.read(Keeper::Keyward, &origin.headers)? else {
             return Ok(reply::wrong_method("POST"));
-        }
-        let id = binding.read(Keeper::Keyward, &origin.headers)?;
-        let id = id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default();
+        };
+        let id = id.to_str().unwrap_or_default();
         let session = self.sessions.find(caller.subject(), id).await?;
         transport::check_version(&origin.headers, session.version.get().map(String::as_str), None)?;
         match origin.method {

@@ -35,8 +35,6 @@ pub(in crate::mcp) struct Launcher {
     pub(in crate::mcp) keeper: Option<Arc<Keeper>>,
     pub(in crate::mcp) reputation: Reputation,
     pub(in crate::mcp) patience: Duration,
-    silence: Duration,
-    answer_bytes: usize,
     roster: Arc<Mutex<Roster>>,
     pub(in crate::mcp) health: Arc<Health>,
     core: Arc<Core>,
@@ -61,8 +59,6 @@ impl Launcher {
             keeper,
             reputation: Reputation::default(),
             patience: config.limits.upstream_timeout.duration(),
-            silence: config.limits.silence(),
-            answer_bytes: config.limits.answer_bytes(),
             roster: Arc::new(Mutex::new(roster)),
             health: Arc::default(),
             core: Arc::clone(core),
@@ -103,7 +99,8 @@ impl Launcher {
         let first_id = u64::from(!matches!(self.backend, Backend::InProcess(_)));
         let (lease, input) = Connection::create(self.patience, first_id, stop)
             .map_err(|error| ProxyError::unavailable(&error))?;
-        while let Some(leaving) = self.admit(subject, &lease)? {
+        loop {
+            let Some(leaving) = self.roster.lock().admit(subject, &lease)? else { break };
             leaving.gone.cancelled().await;
         }
         let connection = Arc::clone(&lease);
@@ -112,6 +109,7 @@ impl Launcher {
             subject: subject.to_owned(),
             connection: Arc::clone(&lease),
         };
+        let answer_bytes = self.core.config.limits.answer_bytes();
         let running = match &self.backend {
             Backend::InProcess(server) => server.run(connection, input),
             Backend::Stdio(command) => {
@@ -121,10 +119,10 @@ impl Launcher {
                     }
                     None => Arc::clone(command),
                 };
-                stdio::run(command, connection, input, self.answer_bytes).boxed()
+                stdio::run(command, connection, input, answer_bytes).boxed()
             }
             Backend::Sse(upstream) => {
-                sse::run(Arc::clone(upstream), caller.clone(), connection, input, self.answer_bytes)
+                sse::run(Arc::clone(upstream), caller.clone(), connection, input, answer_bytes)
                     .boxed()
             }
         };
@@ -145,26 +143,12 @@ impl Launcher {
         Ok(lease)
     }
 
-    /// Gives `connection` a place, or else gives the one whose end will make room.
-    fn admit(
-        &self,
-        subject: &str,
-        connection: &Arc<Connection>,
-    ) -> Result<Option<Arc<Connection>>, ProxyError> {
-        let mut roster = self.roster.lock();
-        let leaving = roster.make_room(subject)?;
-        if leaving.is_none() {
-            roster.add(subject, connection);
-        }
-        Ok(leaving)
-    }
-
     /// From now on, stops the server if it hangs. A handler in this process cannot be stopped.
     pub(in crate::mcp) fn watch(&self, connection: &Arc<Connection>, ping: Message) {
         if matches!(self.backend, Backend::InProcess(_)) {
             return;
         }
-        let (connection, silence) = (Arc::clone(connection), self.silence);
+        let (connection, silence) = (Arc::clone(connection), self.core.config.limits.silence());
         tokio::spawn(async move {
             connection.stop.run_until_cancelled(heartbeat::watch(&connection, ping, silence)).await
         });

@@ -21,17 +21,23 @@ impl Roster {
         Self { held: HashMap::new(), count: 0, max, max_per_user, is_closed: false }
     }
 
-    /// `None` if `subject` may have another now, or else a connection whose end will make room.
+    /// Gives `new` a place, or else gives the connection whose end will make room.
     ///
     /// Clients rarely end their sessions, so an unused one gives way: at the agent's limit, that
     /// of whoever holds the most, if that is more than `subject` holds; otherwise their own.
-    pub(super) fn make_room(&self, subject: &str) -> Result<Option<Arc<Connection>>, ProxyError> {
+    pub(super) fn admit(
+        &mut self,
+        subject: &str,
+        new: &Arc<Connection>,
+    ) -> Result<Option<Arc<Connection>>, ProxyError> {
         if self.is_closed {
             return Err(ProxyError::Busy);
         }
         let own = self.held.get(subject).map_or(0, Vec::len);
         let is_within_share = own < self.max_per_user;
         if is_within_share && self.count < self.max {
+            self.held.entry(subject.to_owned()).or_default().push(Arc::clone(new));
+            self.count += 1;
             return Ok(None);
         }
 
@@ -48,11 +54,6 @@ impl Roster {
         spare.sort_by_cached_key(|(held, connection)| (Reverse(*held), connection.last_used()));
         let leaving = spare.into_iter().find(|(_, connection)| connection.retire_if_unused());
         leaving.map(|(_, connection)| Some(Arc::clone(connection))).ok_or(ProxyError::Busy)
-    }
-
-    pub(super) fn add(&mut self, subject: &str, connection: &Arc<Connection>) {
-        self.held.entry(subject.to_owned()).or_default().push(Arc::clone(connection));
-        self.count += 1;
     }
 
     pub(super) fn remove(&mut self, subject: &str, connection: &Arc<Connection>) {

@@ -49,7 +49,7 @@ pub(in crate::mcp) struct Session {
     /// Orders the sessions that were used within one tick of the clock.
     pub(super) turn: AtomicU64,
     pub(super) record: Mutex<Record>,
-    instance: Mutex<Instance>,
+    instance: Mutex<Option<Instance>>,
 }
 
 /// What this node knows of the session's row in the store.
@@ -66,11 +66,11 @@ pub(super) enum Record {
     },
 }
 
-enum Instance {
-    None,
-    /// Found to need `initialize`, and not yet sent it. Any of its user's sessions may take it.
-    Spare(Held),
-    Running(Held, Era),
+struct Instance {
+    held: Held,
+    /// `None` for a spare: found to need `initialize`, and not yet sent it. Any of its user's
+    /// sessions may take it.
+    era: Option<Era>,
 }
 
 /// A connection that stops when this is dropped.
@@ -101,50 +101,37 @@ impl Session {
             used_at: now.into(),
             turn: AtomicU64::default(),
             record: Mutex::new(Record::Unwritten),
-            instance: Mutex::new(Instance::None),
+            instance: Mutex::default(),
         })
     }
 
     /// The instance, if one is running.
     pub(in crate::mcp) fn running(&self) -> Option<(Lease, Era)> {
         match &*self.instance.lock() {
-            Instance::Running(held, era) => Some((held.connection.lease()?, era.clone())),
+            Some(Instance { held, era: Some(era) }) => {
+                Some((held.connection.lease()?, era.clone()))
+            }
             _ => None,
         }
     }
 
     /// Like [`running`](Self::running), or its spare, without counting as a use.
     pub(super) fn connection(&self) -> Option<Arc<Connection>> {
-        match &*self.instance.lock() {
-            Instance::Running(held, _) | Instance::Spare(held)
-                if !held.connection.stop.is_cancelled() =>
-            {
-                Some(Arc::clone(&held.connection))
-            }
-            _ => None,
-        }
+        let instance = self.instance.lock();
+        let connection = &instance.as_ref()?.held.connection;
+        (!connection.stop.is_cancelled()).then(|| Arc::clone(connection))
     }
 
     /// Takes `held` as its instance, or with no `era` as a spare.
     pub(super) fn adopt(&self, held: Held, era: Option<Era>) {
         let mut instance = self.instance.lock();
         if !self.ended.is_cancelled() {
-            *instance = match era {
-                Some(era) => Instance::Running(held, era),
-                None => Instance::Spare(held),
-            };
+            *instance = Some(Instance { held, era });
         }
     }
 
     pub(super) fn take_spare(&self) -> Option<Held> {
-        let mut instance = self.instance.lock();
-        match std::mem::replace(&mut *instance, Instance::None) {
-            Instance::Spare(held) => Some(held),
-            other => {
-                *instance = other;
-                None
-            }
-        }
+        Some(self.instance.lock().take_if(|instance| instance.era.is_none())?.held)
     }
 
     pub(super) fn is_starting(&self) -> bool {
@@ -188,7 +175,7 @@ impl Session {
 
     pub(super) fn end(&self) {
         self.ended.cancel();
-        *self.instance.lock() = Instance::None;
+        *self.instance.lock() = None;
         self.inbox.finish(Ok(()));
     }
 }

@@ -4,7 +4,6 @@
 //! An event's id is the stream's name, a dot and the message's number. The name of a call's stream
 //! holds the request's id, so that a node which does not have the call can still end it.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use axum::response::Response;
@@ -28,7 +27,7 @@ const KEPT_FOR: Millis = MINUTE;
 #[derive(Default)]
 pub(in crate::mcp) struct Streams {
     /// Oldest first.
-    calls: Mutex<VecDeque<Stream>>,
+    calls: Mutex<Vec<Stream>>,
     /// That of the `GET` stream that was opened last. No other is given a message again.
     inbox_name: Mutex<String>,
 }
@@ -62,11 +61,7 @@ impl Streams {
         let name = format!("{}.{}", crypto::base64url(request_id), new_name()?);
         let mut calls = self.calls.lock();
         keep_newest_unread(&mut calls);
-        calls.push_back(Stream {
-            name: name.clone(),
-            feed: Arc::clone(&reader.feed),
-            ended_at: None,
-        });
+        calls.push(Stream { name: name.clone(), feed: Arc::clone(&reader.feed), ended_at: None });
         let primer =
             (primes && !reader.has_waiting()).then(|| format!("id: {name}.0\ndata:\n\n").into());
         Ok(events(name, primer, reader))
@@ -113,14 +108,10 @@ impl Streams {
     }
 }
 
-fn keep_newest_unread(calls: &mut VecDeque<Stream>) {
+fn keep_newest_unread(calls: &mut Vec<Stream>) {
     let unread = calls.iter().filter(|stream| !stream.feed.is_read()).count();
-    let mut surplus = unread.saturating_sub(MAX_UNREAD);
-    calls.retain(|stream| {
-        let goes = surplus > 0 && !stream.feed.is_read();
-        surplus -= usize::from(goes);
-        !goes
-    });
+    let surplus = unread.saturating_sub(MAX_UNREAD);
+    calls.extract_if(.., |stream| !stream.feed.is_read()).take(surplus).for_each(drop);
 }
 
 /// Unique among the streams of every node.
@@ -142,7 +133,7 @@ mod tests {
     /// Opens the stream of a call whose client then leaves, and gives an event id of it.
     fn abandon(streams: &Streams, feed: &Arc<Feed>) -> String {
         drop(streams.open_call(feed.read(None), false).unwrap());
-        format!("{}.0", streams.calls.lock().back().unwrap().name)
+        format!("{}.0", streams.calls.lock().last().unwrap().name)
     }
 
     fn is_lost(streams: &Streams, event_id: &str) -> bool {

@@ -53,12 +53,6 @@ impl Kin {
     }
 }
 
-impl Key {
-    pub(in crate::mcp) fn abandoned(hello: &Payload) -> Self {
-        Self::Abandoned(crypto::sha256(hello.text()))
-    }
-}
-
 /// What the store keeps of a session.
 #[derive(Serialize, Deserialize)]
 struct Saved {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::mail;
-use super::state::{Record, Session};
+use super::state::Record;
 use super::table::{Key, Sessions};
 use crate::clock::{Millis, SECOND};
 use crate::rules::Fault;
@@ -18,12 +18,6 @@ const SLOW_TICKS: u8 = 4;
 /// A row's time of use is at most about this far behind, so a session in use is always [`RECENT`].
 const PRECISION: Millis = RECENT / 2;
 const WRITE_EVERY: Millis = 30 * SECOND;
-
-/// A session, and where it is filed.
-struct Filed {
-    subject: String,
-    session: Arc<Session>,
-}
 
 /// Runs until the sessions have been dropped. An instance that is `idle` for so long is stopped.
 pub(in crate::mcp) async fn run(sessions: Weak<Sessions>, idle: Millis) {
@@ -104,9 +98,7 @@ async fn write(sessions: &Sessions) -> Result<(), Fault> {
         for (key, session) in own {
             let Key::Id(id) = key else { continue };
             match *session.record.lock() {
-                Record::Unwritten => {
-                    unwritten.push(Filed { subject: subject.clone(), session: Arc::clone(session) })
-                }
+                Record::Unwritten => unwritten.push((subject.clone(), Arc::clone(session))),
                 Record::Written { used_at, .. }
                     if session.used_at.load(Relaxed) - used_at >= PRECISION =>
                 {
@@ -116,7 +108,7 @@ async fn write(sessions: &Sessions) -> Result<(), Fault> {
             }
         }
     }
-    for Filed { subject, session } in unwritten {
+    for (subject, session) in unwritten {
         sessions.save(&subject, &session, &[]).await?;
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Uri, header};
+use http::{HeaderValue, Method, header};
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
@@ -32,8 +32,8 @@ type Ids = Arc<Mutex<Vec<Box<RawValue>>>>;
 /// The calls of one POST. If it is dropped because its caller was cut off, they are cancelled.
 pub(super) struct Calls {
     ids: Ids,
-    uri: Uri,
-    headers: HeaderMap,
+    /// Of the POST that cancels one.
+    head: http::Request<()>,
     principal: Principal,
     upstream: Arc<Upstream>,
 }
@@ -45,7 +45,9 @@ impl Calls {
         principal: &Principal,
         upstream: &Arc<Upstream>,
     ) -> Self {
-        let mut headers = HeaderMap::new();
+        let mut head = http::Request::new(());
+        (*head.method_mut(), *head.uri_mut()) = (Method::POST, request.uri().clone());
+        let headers = head.headers_mut();
         for name in [SESSION_ID, VERSION, header::ACCEPT] {
             if let Some(value) = request.headers().get(&name) {
                 headers.insert(name, value.clone());
@@ -60,13 +62,7 @@ impl Calls {
             frame
         });
         *request.body_mut() = Body::new(body);
-        Self {
-            ids,
-            uri: request.uri().clone(),
-            headers,
-            principal: principal.clone(),
-            upstream: Arc::clone(upstream),
-        }
+        Self { ids, head, principal: principal.clone(), upstream: Arc::clone(upstream) }
     }
 
     /// Goes on following for as long as `response` streams.
@@ -93,12 +89,9 @@ impl Drop for Calls {
         for id in self.ids.lock().drain(..) {
             let message =
                 message::Message::cancellation(id, "the caller's access has ended").framed("", "");
-            let mut headers = self.headers.clone();
-            headers.insert(header::CONTENT_LENGTH, message.len().into());
-            let mut request = Request::new(Body::from(message));
-            *request.method_mut() = Method::POST;
-            *request.uri_mut() = self.uri.clone();
-            *request.headers_mut() = headers;
+            let mut head = self.head.clone();
+            head.headers_mut().insert(header::CONTENT_LENGTH, message.len().into());
+            let mut request = head.map(|()| Body::from(message));
             let (upstream, caller) = (Arc::clone(&self.upstream), self.principal.clone());
             runtime.spawn(async move {
                 if let Err(cause) = upstream.send(&upstream.remote, &caller, &mut request).await {
