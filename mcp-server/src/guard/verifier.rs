@@ -330,23 +330,27 @@ mod tests {
     use crate::config::Config;
     use crate::rules::{accounts, usage::minute_of};
 
-    /// A verifier, and an entry to fill its cache with.
-    async fn verifier(directory: &tempfile::TempDir) -> (Verifier, Arc<Entry>, Principal) {
-        let config =
-            Config { data_dir: Some(directory.path().into()), no_auth: true, ..Config::default() };
-        let egress = Egress::new(&config).unwrap();
-        let core = Arc::new(Core::open(config, Arc::new(SystemClock)).await.unwrap());
-        accounts::add_local_user(&core).await.unwrap();
-        let tokens = Tokens::open(&core, None).await.unwrap();
-        let verifier = Verifier::new(core, tokens, &egress).unwrap();
-        let (entry, principal) = verifier.local(verifier.core.now()).await.unwrap();
-        (verifier, entry, principal)
+    impl Verifier {
+        /// On a new store, with no authentication.
+        pub(crate) async fn in_directory(directory: &tempfile::TempDir) -> Self {
+            let config = Config {
+                data_dir: Some(directory.path().into()),
+                no_auth: true,
+                ..Config::default()
+            };
+            let egress = Egress::new(&config).unwrap();
+            let core = Arc::new(Core::open(config, Arc::new(SystemClock)).await.unwrap());
+            accounts::add_local_user(&core).await.unwrap();
+            let tokens = Tokens::open(&core, None).await.unwrap();
+            Self::new(core, tokens, &egress).unwrap()
+        }
     }
 
     #[tokio::test]
     async fn the_cache_holds_no_more_than_50000_and_none_that_is_unused_for_five_minutes() {
         let directory = tempfile::tempdir().unwrap();
-        let (verifier, entry, principal) = verifier(&directory).await;
+        let verifier = Verifier::in_directory(&directory).await;
+        let (entry, principal) = verifier.local(verifier.core.now()).await.unwrap();
         for number in 0..60_000 {
             verifier.entries.insert(crypto::sha256(number.to_string()), Arc::clone(&entry));
         }

@@ -68,6 +68,9 @@ impl Feed {
             return false;
         }
         if message.is_response() {
+            if state.is_full() {
+                self.room.notify_waiters();
+            }
             state.end = Some(Ok(()));
         } else if state.readers.is_empty() && message.size() > KEPT_BYTES {
             tracing::warn!(bytes = message.size(), "no stream is open for a large MCP message");
@@ -339,6 +342,17 @@ mod tests {
         let response = |bytes: usize| Message::success(None, Value::from("x".repeat(bytes - 2)));
         assert_eq!(kept([response(1 << 20)]), [1]);
         assert!(kept([response((1 << 20) + 1)]).is_empty());
+    }
+
+    #[tokio::test]
+    async fn a_sender_does_not_wait_for_room_once_the_response_is_in() {
+        let feed = Feed::for_request(None);
+        let _reader = feed.read(None);
+        while !feed.push(notification(10)) {}
+        let mut room = pin!(feed.room(Duration::MAX));
+        assert!(room.as_mut().now_or_never().is_none());
+        feed.push(Message::success(None, Value::Null));
+        assert!(room.now_or_never().is_some());
     }
 
     #[test]

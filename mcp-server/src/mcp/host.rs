@@ -58,7 +58,7 @@ impl Host {
 
     /// Stops every instance and waits until they are gone. No new one starts afterwards.
     pub(super) async fn shutdown(&self) {
-        self.sessions.forget_all();
+        self.sessions.close();
         self.launcher.shutdown().await;
     }
 
@@ -238,17 +238,21 @@ impl Host {
     /// A request of 2026-07-28 or later, for a server of either era.
     async fn modern(&self, posted: Posted, caller: &Principal, origin: Origin) -> Answer {
         let session = self.sessions.shared(caller.subject(), Key::Modern(self.kin(caller)));
-        if session.running().is_none() {
-            self.start(&session, caller, &origin).probe().await?;
-        }
-        let refusal = match session.running() {
-            Some((_, Era::Modern(supported))) => adapter::unsupported(&posted.message, &supported),
+        let running = match session.running() {
+            Some(running) => Some(running),
+            None => self.start(&session, caller, &origin).probe().await?,
+        };
+        let refusal = match &running {
+            Some((_, Era::Modern(supported))) => adapter::unsupported(&posted.message, supported),
             _ => adapter::refusal(&posted.message),
         };
         if let Some(refusal) = refusal {
             return Ok(reply::json(StatusCode::BAD_REQUEST, &refusal));
         }
-        let (lease, era) = self.instance(&session, caller, &origin).await?;
+        let (lease, era) = match running {
+            Some(running) => running,
+            None => self.instance(&session, caller, &origin).await?,
+        };
         let (stream_after, verifier) = (self.launcher.stream_after(), &self.sessions.verifier);
         stateless::Exchange { session, lease, era, stream_after, verifier }
             .serve(posted, caller, origin)
@@ -274,7 +278,7 @@ impl Host {
                 listen(&session, caller, web::header_text(&origin.headers, LAST_EVENT_ID))
             }
             Method::DELETE => {
-                self.sessions.end(caller.subject(), id).await?;
+                self.sessions.end(caller.subject(), &session).await?;
                 Ok(reply::empty(StatusCode::OK))
             }
             _ => Ok(reply::wrong_method("GET, POST, DELETE")),

@@ -1,11 +1,14 @@
 //! One session whose requests arrive at different nodes.
 
-use keyward_tests::{ADA, BOB, Send, eventually};
+use std::time::Duration;
+
+use keyward_tests::{ADA, BOB, Logs, Send, eventually};
 use reqwest::Method;
 use serde_json::json;
 
 use crate::mcp_backends::{Kind, for_held};
 use crate::mcp_client::{Client, Events};
+use crate::stopped_time::StoppedTime;
 
 #[tokio::test]
 async fn each_node_serves_the_session_and_its_end_on_one_is_its_end_on_all() {
@@ -118,4 +121,17 @@ async fn the_end_of_a_session_stops_its_streams_and_calls_on_the_other_nodes() {
         assert_eq!(held.next().await, None, "{kind:?}");
     })
     .await;
+}
+
+#[tokio::test]
+async fn an_outage_is_logged_once_however_often_the_mail_is_looked_for() {
+    let server = Kind::Embedded.serve("").await;
+    Client::bare(&server, ADA).await.in_session().await;
+    server.execute("ALTER TABLE mcp_mail RENAME TO unreachable").await;
+    let time = StoppedTime::at(&server);
+    for _ in 0..100 {
+        time.pass(Duration::from_millis(250)).await;
+    }
+    time.resume();
+    assert_eq!(Logs::take().matches("cannot share MCP sessions").count(), 1);
 }

@@ -68,9 +68,10 @@ impl Start {
         self.in_turn(async |start: Self| start.open().await).await?
     }
 
-    /// Finds out whether the server speaks 2026-07-28. If so it is left running, and if not it is
-    /// left as a spare, so that the `initialize` which follows waits for no second start.
-    pub(in crate::mcp) async fn probe(self) -> Result<(), ProxyError> {
+    /// Finds out whether the server speaks 2026-07-28. If so it is given with a lease, so that it cannot
+    /// give way before its first request. If not it is left as a spare, so that the `initialize` which
+    /// follows waits for no second start.
+    pub(in crate::mcp) async fn probe(self) -> Result<Option<(Lease, Era)>, ProxyError> {
         self.in_turn(async |start: Self| start.try_modern().await).await?
     }
 
@@ -137,10 +138,10 @@ impl Start {
         Ok((lease, era))
     }
 
-    async fn try_modern(&self) -> Result<(), ProxyError> {
+    async fn try_modern(&self) -> Result<Option<(Lease, Era)>, ProxyError> {
         let reputation = &self.launcher.reputation;
         if self.session.connection().is_some() || reputation.is_legacy(self.now) {
-            return Ok(());
+            return Ok(self.session.running());
         }
         let lease = self.launcher.launch(&self.caller).await?;
         let held = Held::new(&lease);
@@ -162,8 +163,9 @@ impl Start {
                 self.launcher.watch(&lease, Message::modern(DISCOVER));
             }
         }
-        self.session.adopt(held, versions.map(|versions| Era::Modern(versions.into())));
-        Ok(())
+        let era = versions.map(|versions| Era::Modern(versions.into()));
+        self.session.adopt(held, era.clone());
+        Ok(era.map(|era| (lease, era)))
     }
 }
 

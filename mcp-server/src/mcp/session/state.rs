@@ -49,6 +49,8 @@ pub(in crate::mcp) struct Session {
     /// Orders the sessions that were used within one tick of the clock.
     pub(super) turn: AtomicU64,
     pub(super) record: Mutex<Record>,
+    /// Held while its row is added or deleted, so that a late save cannot undo a `DELETE`.
+    pub(super) writing: tokio::sync::Mutex<()>,
     instance: Mutex<Option<Instance>>,
 }
 
@@ -101,6 +103,7 @@ impl Session {
             used_at: now.into(),
             turn: AtomicU64::default(),
             record: Mutex::new(Record::Unwritten),
+            writing: tokio::sync::Mutex::default(),
             instance: Mutex::default(),
         })
     }

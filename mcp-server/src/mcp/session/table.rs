@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,6 +16,7 @@ use crate::crypto;
 use crate::guard::{Principal, Verifier};
 use crate::mcp::message::{LEGACY, Payload, own_client_info};
 use crate::mcp::reply::Denial;
+use crate::proxy::ProxyError;
 use crate::rules::Fault;
 use crate::rules::liveness::Reading;
 use crate::rules::mcp_sessions::{self, Holder};
@@ -71,6 +72,8 @@ pub(in crate::mcp) struct Sessions {
     pub(super) node: String,
     pub(super) users: Mutex<HashMap<String, HashMap<Key, Arc<Session>>>>,
     turns: AtomicU64,
+    /// Set once the agent is being replaced or shut down.
+    is_closed: AtomicBool,
 }
 
 impl Sessions {
@@ -86,6 +89,7 @@ impl Sessions {
             node: crypto::new_id("node")?,
             users: Mutex::default(),
             turns: AtomicU64::default(),
+            is_closed: AtomicBool::default(),
         })
     }
 
@@ -169,6 +173,11 @@ impl Sessions {
         tracing::info!(agent = self.agent_id, subject, "resuming an MCP session");
 
         let session = self.insert(subject, Key::Id(id.to_owned()), session);
+        // Nothing would ever end its streams here.
+        if self.is_closed.load(Relaxed) {
+            self.forget(subject, &Key::Id(id.to_owned()));
+            return Err(ProxyError::Busy.into());
+        }
         let displaced = self.make_room(subject, &session);
         if !displaced.is_empty() {
             mcp_sessions::displace(&self.verifier.core, &displaced).await?;
@@ -216,6 +225,7 @@ impl Sessions {
         session: &Session,
         displaced: &[String],
     ) -> Result<(), Fault> {
+        let _turn = session.writing.lock().await;
         let Some(id) = session.id.as_ref().filter(|_| !session.ended.is_cancelled()) else {
             return Ok(());
         };
@@ -289,14 +299,18 @@ impl Sessions {
     }
 
     /// Ends a session on every node.
-    pub(in crate::mcp) async fn end(&self, subject: &str, id: &str) -> Result<(), Fault> {
+    pub(in crate::mcp) async fn end(&self, subject: &str, session: &Session) -> Result<(), Fault> {
+        let Some(id) = &session.id else { return Ok(()) };
+        let _turn = session.writing.lock().await;
         let ended =
             if self.resumes { self.holder(subject).end(id, &self.node).await } else { Ok(()) };
         self.forget(subject, &Key::Id(id.to_owned()));
         ended
     }
 
-    pub(in crate::mcp) fn forget_all(&self) {
+    /// Ends every session on this node, and takes up no more.
+    pub(in crate::mcp) fn close(&self) {
+        self.is_closed.store(true, Relaxed);
         self.users.lock().drain().flat_map(|(_, own)| own).for_each(|(_, session)| session.end());
     }
 }
@@ -309,4 +323,42 @@ fn is_due_for_a_check(session: &Session, now: Millis) -> bool {
         *checked_at = now;
     }
     is_due
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ID: &str = "ses_1";
+
+    /// A table, with a session of Ada's that has yet to be saved.
+    async fn table(directory: &tempfile::TempDir) -> (Sessions, Arc<Session>) {
+        let verifier = Arc::new(Verifier::in_directory(directory).await);
+        let sessions = Sessions::new(&verifier, "notes", true).unwrap();
+        let session = Session::new(Some(ID.into()), Payload::default(), sessions.now());
+        sessions.insert("ada", Key::Id(ID.into()), Arc::clone(&session));
+        (sessions, session)
+    }
+
+    #[tokio::test]
+    async fn a_late_save_does_not_bring_back_a_session_that_is_being_deleted() {
+        let directory = tempfile::tempdir().unwrap();
+        let (sessions, session) = table(&directory).await;
+        let (end, save) = (sessions.end("ada", &session), sessions.save("ada", &session, &[]));
+        tokio::try_join!(biased; end, save).unwrap();
+        assert!(matches!(sessions.find("ada", ID).await, Err(Denial::NoSession(_))));
+    }
+
+    #[tokio::test]
+    async fn a_session_is_not_taken_up_by_an_agent_that_has_just_been_replaced() {
+        let directory = tempfile::tempdir().unwrap();
+        let (sessions, session) = table(&directory).await;
+        sessions.save("ada", &session, &[]).await.unwrap();
+        sessions.forget("ada", &Key::Id(ID.into()));
+        assert!(sessions.find("ada", ID).await.is_ok());
+
+        sessions.close();
+        let Err(Denial::Refusal(refusal)) = sessions.find("ada", ID).await else { panic!() };
+        assert_eq!((refusal.status().as_u16(), sessions.count()), (503, 0));
+    }
 }

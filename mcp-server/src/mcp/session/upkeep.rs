@@ -32,8 +32,12 @@ pub(in crate::mcp) async fn run(sessions: Weak<Sessions>, idle: Millis) {
         }
 
         let looks = need == Need::Answers || (need == Need::Ends && tick == 0);
+        let writes = (now - written_at).abs() >= WRITE_EVERY;
+        if !looks && !writes {
+            continue;
+        }
         let mut outcome = if looks { mail::collect(&sessions, &mut passed).await } else { Ok(()) };
-        if (now - written_at).abs() >= WRITE_EVERY {
+        if writes {
             written_at = now;
             outcome = outcome.and(write(&sessions).await);
         }
