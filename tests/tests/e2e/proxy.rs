@@ -218,8 +218,16 @@ async fn a_client_never_sees_a_redirect_between_spellings() {
         Router::new().route("/mcp/", any(mirror)).route("/base/a/", any(mirror)).fallback(slash);
     let proxied = Proxied::to(app).await;
     for _ in 0..3 {
-        let heard = proxied.mcp().query(&[("q", "1")]).body("{}").reply().await.expect(200).json();
+        let request = proxied
+            .mcp()
+            .header("x-twice", "a: b")
+            .header("x-twice", "")
+            .header("x-tenant", "forged");
+        let heard = request.query(&[("q", "1")]).body("{}").reply().await.expect(200).json();
         assert_eq!([&heard["uri"], &heard["body"]], ["/mcp/?q=1", "{}"]);
+        let told =
+            ["x-twice", "x-tenant", "x-keyward-email", "host"].map(|name| &heard["headers"][name]);
+        assert_eq!(told, ["a: b,", "acme", ADA, proxied.upstream.trim_start_matches("http://")]);
     }
     assert_eq!(*redirects.lock().unwrap(), 1);
 
