@@ -15,6 +15,8 @@ use rmcp::transport::streamable_http_server::{StreamableHttpServerConfig, Stream
 use rmcp::{ServerHandler, schemars, tool, tool_handler, tool_router};
 use tokio::net::TcpListener;
 
+use crate::relay::{self, Work};
+
 pub struct Echo;
 
 /// Built once. Building it for each request would slow both sides, and flatter the ratio.
@@ -56,7 +58,8 @@ pub async fn serve(arguments: &[&str]) -> Result<()> {
     let app = match kind {
         "unguarded" => unguarded(),
         "guarded" => guarded(address, behind).await?,
-        "relay" => return crate::relay::serve(listener, behind).await,
+        "relay" => return relay::serve(listener, behind, Work::None).await,
+        "relay-with-headers" => return relay::serve(listener, behind, Work::Headers).await,
         "upstream" => return crate::upstream::serve(listener).await,
         _ => bail!("there is no server {kind:?}"),
     };

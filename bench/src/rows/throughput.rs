@@ -80,6 +80,7 @@ pub async fn proxy(lab: &Lab, report: &mut Report) -> Result<()> {
     let address = listener.local_addr()?;
     let upstream = tokio::spawn(upstream::serve(listener));
     let certificate = Certificate::create(lab.new_path())?;
+    let mut requests = Vec::new();
     for (tls, with) in [(None, ""), (Some(&certificate), ", with TLS")] {
         let mut command = lab.keyward()?;
         command.env("KEYWARD_UPSTREAM", format!("http://{address}/mcp"));
@@ -91,6 +92,7 @@ pub async fn proxy(lab: &Lab, report: &mut Report) -> Result<()> {
         let calls =
             |to: &Process| Calls::anonymous(to.address).over(tls.map(|it| it.client.clone()));
         let with_tokens = calls(&keyward).carrying(access_tokens(&grants)).await?;
+        requests.clone_from(&with_tokens.requests);
         let sides = [
             Side::new(&format!("Keyward as a proxy{with}"), &keyward, with_tokens),
             Side::new(&format!("nginx{with}"), &nginx, calls(&nginx)),
@@ -100,15 +102,20 @@ pub async fn proxy(lab: &Lab, report: &mut Report) -> Result<()> {
         report.ratio(keyward, nginx, Target::AtLeast(0.8));
     }
 
-    let relay = lab.own_before("relay", address.to_string()).await?;
+    let bare = lab.own_before("relay", address.to_string()).await?;
+    let dressed = lab.own_before("relay-with-headers", address.to_string()).await?;
     let nginx = lab.nginx(address, None).await?;
+    let mut with_tokens = Calls::anonymous(dressed.address);
+    with_tokens.requests = requests;
     let sides = [
-        Side::new("A bare relay on hyper", &relay, Calls::anonymous(relay.address)),
+        Side::new("A bare relay on hyper", &bare, Calls::anonymous(bare.address)),
         Side::new("nginx", &nginx, Calls::anonymous(nginx.address)),
+        Side::new("That relay with Keyward's headers", &dressed, with_tokens),
     ];
-    let [relay, nginx] = &alternate(Plan::FINE, sides).await?;
-    report.sides([relay]);
-    report.ratio(relay, nginx, Target::None);
+    let [bare, nginx, dressed] = &alternate(Plan::FINE, sides).await?;
+    report.sides([bare, dressed]);
+    report.ratio(bare, nginx, Target::None);
+    report.ratio(dressed, nginx, Target::None);
     upstream.abort();
     Ok(())
 }
