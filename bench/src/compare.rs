@@ -147,7 +147,7 @@ impl Plan {
         length: Duration::from_millis(250),
     };
     /// A turn is still several times as long as a fast peer's answers take.
-    const AGAINST_FASTEST: Self = Self {
+    pub const AGAINST_FASTEST: Self = Self {
         warm_up: Duration::from_secs(3),
         rounds: 11,
         turns: 24,
@@ -169,8 +169,12 @@ pub struct Contest {
     pub peers: Vec<Series>,
 }
 
-/// Sets `ours` against each peer that could be the fastest.
-pub async fn contest<'a>(ours: Vec<Side<'a>>, mut peers: Vec<Side<'a>>) -> Result<Contest> {
+/// Sets `ours` against each peer that could be the fastest, by `plan`.
+pub async fn contest<'a>(
+    plan: Plan,
+    ours: Vec<Side<'a>>,
+    mut peers: Vec<Side<'a>>,
+) -> Result<Contest> {
     let rate = |side: &Side<'_>| side.series.median(|round| round.per_second);
     take_turns(Plan::AMONG_PEERS, &mut peers).await?;
     let best = peers.iter().map(rate).fold(0.0, f64::max);
@@ -180,7 +184,7 @@ pub async fn contest<'a>(ours: Vec<Side<'a>>, mut peers: Vec<Side<'a>>) -> Resul
     let close = sides.len();
     sides.iter_mut().for_each(|peer| peer.series.rounds.clear());
     sides.extend(ours);
-    take_turns(Plan::AGAINST_FASTEST, &mut sides).await?;
+    take_turns(plan, &mut sides).await?;
     let ours = sides.split_off(close);
     sides.sort_by(|one, other| rate(other).total_cmp(&rate(one)));
     sides.extend(slow);

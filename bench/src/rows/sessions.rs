@@ -30,7 +30,7 @@ pub async fn against_peers(lab: &Lab, report: &mut Report) -> Result<()> {
             side("TypeScript SDK", &typescript.0, &typescript.1).await?,
             side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
         ];
-        report.contest(&contest(ours, peers).await?, Target::AtLeast(6.0));
+        report.contest(&contest(Plan::AGAINST_FASTEST, ours, peers).await?, Target::AtLeast(6.0));
     }
     Ok(())
 }

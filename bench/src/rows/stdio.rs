@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::compare::{Side, contest};
+use crate::compare::{Plan, Side, contest};
 use crate::lab::{Lab, StdioServer, access_tokens, sign_in};
 use crate::process::Process;
 use crate::report::{Report, Target};
@@ -31,7 +31,7 @@ pub async fn run(lab: &Lab, report: &mut Report) -> Result<()> {
             peer("mcp-proxy (npm)", &npm).await?,
             peer("mcp-proxy (PyPI)", &pypi).await?,
         ];
-        report.contest(&contest(ours, peers).await?, target);
+        report.contest(&contest(Plan::AGAINST_FASTEST, ours, peers).await?, target);
     }
     Ok(())
 }

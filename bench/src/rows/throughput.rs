@@ -47,7 +47,7 @@ pub async fn peers(lab: &Lab, report: &mut Report) -> Result<()> {
         side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
         side("better-auth", &better.0, &better.1).await?,
     ];
-    let result = contest(ours, peers).await?;
+    let result = contest(Plan::AGAINST_FASTEST, ours, peers).await?;
     report.contest(&result, Target::AtLeast(6.0));
     let p99 = result.ours[0].median(|round| round.p99_ms);
     report.figure("`keyward serve`, p99", p99, "ms", Target::Under(5.0));
@@ -70,7 +70,9 @@ pub async fn refresh(lab: &Lab, report: &mut Report) -> Result<()> {
         side("FastMCP rotations", &fastmcp.0, "/token", fastmcp.1),
         side("better-auth rotations", &better.0, "/api/auth/oauth2/token", better.1),
     ];
-    report.contest(&contest(ours, peers).await?, Target::AtLeast(2.0));
+    // The disk's speed varies more than the processor's.
+    let plan = Plan { turns: 96, ..Plan::AGAINST_FASTEST };
+    report.contest(&contest(plan, ours, peers).await?, Target::AtLeast(2.0));
     Ok(())
 }
 
