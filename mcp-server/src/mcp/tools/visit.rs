@@ -155,14 +155,14 @@ impl<'a> Visit<'a> {
             return Err(Violation::mismatch(id_of(asked.id).as_ref(), NAME.as_str()).into());
         }
         let Some(call) = call else { return Ok(None) };
+        let Some(id) = id_of(call.id) else {
+            return Err(Violation::new(None, INVALID_REQUEST, Id::RULE).into());
+        };
         let is_open = desk::is_open(agent, self.caller, &call.tool);
         if is_open && self.desk.was_shown(self.caller, &call.tool) {
             return Ok(None);
         }
 
-        let Some(id) = id_of(call.id) else {
-            return Err(Violation::new(None, INVALID_REQUEST, Id::RULE).into());
-        };
         let id = Some(id);
         let (outcome, cause) =
             match Box::pin(listing::find(self.desk, dispatch, self.caller, origin, call)).await? {

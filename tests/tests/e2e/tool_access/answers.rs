@@ -92,6 +92,7 @@ async fn no_spelling_batch_or_header_gets_round_a_rule() {
         format!("[{read},{}]", call("shell")),
         format!("[{read}]"),
         call("shell").replace(r#""id":1,"#, ""),
+        read.replace(r#""id":1,"#, ""),
         format!("{read}{}", call("shell")),
         read.replace(r#""read""#, r#""read","name":"shell""#),
         read.replace(r#""read""#, r#""read","NAME":"shell""#),
