@@ -13,6 +13,7 @@ use super::{Landing, Principal, Verifier, binding, presented};
 use crate::config::DEFAULT_AGENT;
 use crate::outbound::foreign_jwt::PUBLIC_KEY_ALGORITHMS;
 use crate::rules::agents::Agent;
+use crate::rules::catalog::Catalog;
 use crate::rules::scopes;
 use crate::web::{self, Refusal};
 
@@ -182,6 +183,16 @@ impl Gate {
             && principal.scheme() == Scheme::Bearer;
         let fits = |kind| self.check_surface(kind, Some(agent)).is_ok() && !is_unbound;
         principal.reaches(agent) && principal.credential().is_none_or(fits)
+    }
+
+    /// Whether the agent's tools are for the same callers, with the same scopes, as in an `earlier` catalog.
+    pub(super) fn treats_tools_as(&self, earlier: &Catalog) -> bool {
+        let Some(id) = self.agent_id.as_ref().filter(|_| self.surface == Surface::Mcp) else {
+            return true;
+        };
+        let catalog = self.verifier.core.catalog.load();
+        let both = catalog.agents.get(id).zip(earlier.agents.get(id));
+        both.is_some_and(|(now, earlier)| now.treats_tools_as(earlier))
     }
 
     fn check_surface(&self, kind: CredentialKind, agent: Option<&Agent>) -> Result<(), Refusal> {

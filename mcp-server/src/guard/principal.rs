@@ -220,6 +220,22 @@ impl Principal {
         }
     }
 
+    /// Whether this caller still has all that a rule or an upstream could have found in their `earlier` self.
+    pub(super) fn has_all_rights_of(&self, earlier: &Self) -> bool {
+        if Arc::ptr_eq(&self.shared, &earlier.shared) {
+            return true;
+        }
+        let is_owner = |caller: &Self| caller.account().is_some_and(|it| it.user.is_owner);
+        let keeps_place = |was: &Organization| {
+            let now = self.organizations().iter().find(|now| now.id == was.id);
+            now.is_some_and(|now| now.role == was.role || now.role == Some(Role::Admin))
+        };
+        earlier.organizations().iter().all(keeps_place)
+            && earlier.groups().iter().all(|group| self.groups().binary_search(group).is_ok())
+            && earlier.email().is_none_or(|email| self.email() == Some(email))
+            && (is_owner(self) || !is_owner(earlier))
+    }
+
     pub(super) fn is_read_only(&self) -> bool {
         self.credential() == Some(CredentialKind::OrganizationKey)
             && self.key_scope() != Some(KeyScope::ReadWrite)

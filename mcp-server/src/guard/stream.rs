@@ -10,9 +10,9 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::header;
 use http_body::{Body as _, Frame, SizeHint};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::verifier::Entry;
 use super::{Gate, Principal};
@@ -67,16 +67,19 @@ impl Watch {
         Ok(())
     }
 
-    /// Whether the credential is known to work, without asking the store.
-    pub(super) fn surely_stands(&self) -> bool {
+    /// Who the caller is now, if they are known to be admitted without asking the store.
+    pub(super) fn sure_standing(&self) -> Option<Principal> {
         let verifier = &self.gate.verifier;
-        let asked = Asked::just(verifier.core.now());
-        matches!(verifier.remembered(&self.entry, asked), Some(Ok(now)) if self.still_admits(&now).is_ok())
+        let now = verifier.remembered(&self.entry, Asked::just(verifier.core.now()))?;
+        now.ok().filter(|now| self.still_admits(now).is_ok())
     }
 
-    pub(super) async fn standing(&self) -> Result<(), Fault> {
+    /// Who the caller is now, if they are still admitted.
+    pub(super) async fn standing(&self) -> Result<Principal, Fault> {
         let verifier = &self.gate.verifier;
-        self.still_admits(&verifier.current(&self.entry, verifier.core.now()).await?)
+        let now = verifier.current(&self.entry, verifier.core.now()).await?;
+        self.still_admits(&now)?;
+        Ok(now)
     }
 
     /// Resolves once the credential no longer works, or can no longer be checked.
@@ -118,15 +121,18 @@ struct Watched {
     is_events: bool,
     free_frames: u8,
     idle: Option<Watch>,
-    running: Option<BoxFuture<'static, ()>>,
+    /// A task of its own. A check holds the turn to ask the store, and a client that stops reading
+    /// stops this body from being polled.
+    running: Option<AbortOnDropHandle<()>>,
 }
 
 impl Watched {
     fn is_over(&mut self, cx: &mut Context<'_>) -> bool {
         if let Some(watch) = self.idle.take() {
-            self.running = Some(Box::pin(watch.until_over(self.is_events)));
+            self.running =
+                Some(AbortOnDropHandle::new(tokio::spawn(watch.until_over(self.is_events))));
         }
-        if self.running.as_mut().is_some_and(|running| running.as_mut().poll(cx).is_pending()) {
+        if self.running.as_mut().is_some_and(|running| Pin::new(running).poll(cx).is_pending()) {
             return false;
         }
         (self.running, self.body) = (None, Body::empty());

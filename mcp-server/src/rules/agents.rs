@@ -98,6 +98,13 @@ impl Agent {
         self.tool_rules.all().iter().any(|rule| !self.passes(holder, &rule.access))
     }
 
+    /// Whether its tools are for the same callers, with the same scopes, as those of `other`.
+    pub(crate) fn treats_tools_as(&self, other: &Self) -> bool {
+        self.owner == other.owner
+            && self.tool_rules.all() == other.tool_rules.all()
+            && self.tool_scopes == other.tool_scopes
+    }
+
     /// A rule that keeps `tool` from `holder`.
     pub(crate) fn rule_against(&self, holder: Holder<'_>, tool: &str) -> Option<&Rule> {
         self.tool_rules.binding(tool).find(|rule| !self.passes(holder, &rule.access))

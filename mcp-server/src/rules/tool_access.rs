@@ -6,6 +6,7 @@
 use crate::config::Access;
 use crate::text::{self, matches};
 
+#[derive(PartialEq)]
 pub(crate) struct Rule {
     /// As it was written. `None` for the rule of the other tools.
     pub(crate) pattern: Option<String>,

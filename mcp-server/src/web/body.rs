@@ -90,7 +90,9 @@ pub(crate) enum Unread {
     TooLarge,
     #[error("the body came too slowly")]
     TooSlow,
-    #[error("the credential was revoked while its request arrived")]
+    #[error(
+        "the credential was revoked, or a right of its holder changed, while its request arrived"
+    )]
     Revoked,
     #[error("the database is unavailable")]
     Unchecked,

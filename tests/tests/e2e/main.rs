@@ -63,6 +63,7 @@ mod sdk;
 mod sdk_cli;
 mod sdk_mcp;
 mod second_factor;
+mod slow_callers;
 mod stdio;
 mod stdio_children;
 mod stdio_commands;

@@ -4,6 +4,8 @@ use keyward_tests::*;
 use reqwest::Method;
 use serde_json::{Value, json};
 
+use crate::slow_callers::hold;
+
 const ME: &str = "/api/v1/me";
 
 struct Team {
@@ -368,31 +370,6 @@ async fn nobody_but_the_owner_can_take_a_slug_that_opens_an_agent() {
     );
     server.operate(&["user", "join", BOB, "--org", "Acme"], "").await.ok();
     server.grant(BOB, "/shared/mcp").await;
-}
-
-/// Sends a request's head, waits until the server asks for the body, and gives what finishes it.
-async fn hold(
-    server: &Server,
-    line: &str,
-    credential: &str,
-    body: Value,
-) -> impl Future<Output = String> + use<> {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    let mut stream =
-        tokio::net::TcpStream::connect(server.url.trim_start_matches("http://")).await.unwrap();
-    let head = format!(
-        "{line} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\nexpect: 100-continue\r\n\
-         authorization: Bearer {credential}\r\ncontent-length: {}\r\n\r\n",
-        body.to_string().len()
-    );
-    stream.write_all(head.as_bytes()).await.unwrap();
-    stream.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).await.unwrap();
-    async move {
-        stream.write_all(body.to_string().as_bytes()).await.unwrap();
-        let mut answer = String::new();
-        stream.read_to_string(&mut answer).await.unwrap();
-        answer["HTTP/1.1 ".len()..][..3].to_owned()
-    }
 }
 
 #[tokio::test]

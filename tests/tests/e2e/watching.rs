@@ -11,6 +11,7 @@ use serde_json::json;
 use tempfile::{TempDir, tempdir};
 
 use crate::mcp_client::{CHILD, Client, Events};
+use crate::slow_callers::hold_message;
 
 const APPLIED: &str = "applied the changed configuration";
 const REFUSED: &str = "the changed configuration is not applied";
@@ -102,6 +103,21 @@ async fn a_new_scope_binds_at_once_and_a_new_secret_is_kept_from_an_unchanged_ag
     client.tool("state", json!({})).reply().await.expect(403);
     server.get("/.well-known/oauth-authorization-server").reply().await.says("\"look\"");
     assert!(client.in_session().await.call("env").await["env"]["TOKEN"].is_null());
+}
+
+#[tokio::test]
+async fn a_held_body_does_not_slip_under_a_new_rule_or_scope_and_outlasts_any_other_change() {
+    let server = Watched::start(&child("")).await;
+    let token = server.grant(ADA, "/mcp").await.access_token;
+    for (change, status) in [
+        ("name = 'Renamed'", "200"),
+        ("tool_scopes.state = 'look'", "401"),
+        ("tool_scopes.state = 'look'\ntool_access.pid = 'nobody'", "401"),
+    ] {
+        let held = hold_message(&server, &token).await;
+        server.save(&child(change), APPLIED).await;
+        assert_eq!(held.await, status, "{change}");
+    }
 }
 
 #[tokio::test]

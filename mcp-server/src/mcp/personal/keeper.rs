@@ -14,6 +14,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::grant::{Grant, SignIn};
 use super::shelf::{Shelf, Trip};
@@ -222,9 +223,10 @@ impl Keeper {
             return response;
         }
         let (keeper, user_id) = (Arc::clone(self), caller.subject().to_owned());
-        let ended = async move {
+        // A task of its own, as a check holds locks, and a client that stops reading stops the stream's polls.
+        let ended = AbortOnDropHandle::new(tokio::spawn(async move {
             credential.ended.run_until_cancelled(keeper.until_ended(&user_id, &credential)).await;
-        };
+        }));
         let stream = response.map(|body| body.into_data_stream().take_until(ended));
         stream.map(Body::from_stream)
     }
