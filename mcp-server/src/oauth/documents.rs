@@ -60,7 +60,8 @@ pub(super) async fn find(
         (Ok(row), _) => row,
         (Err(NoCopy::Unreachable(cause) | NoCopy::Unreadable(cause)), Some(last_good)) => {
             tracing::warn!(client = id, cause, "using the last good copy of a metadata document");
-            Client { fresh_until: Some(now + BACK_OFF), ..last_good }
+            clients::prolong_document(core, &last_good, now + BACK_OFF).await?;
+            return Ok(Registered::from_row(&last_good)?);
         }
         (Err(NoCopy::Unreachable(cause)), None) if stored.as_ref().is_none_or(may_be_claimed) => {
             let error = unfetched(stored.as_ref(), &cause);

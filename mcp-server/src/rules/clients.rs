@@ -309,6 +309,15 @@ pub(crate) async fn keep_document(core: &Core, copy: &Client) -> Result<(), Faul
     Ok(core.store.put_client(copy).await?)
 }
 
+/// Lets the last good `copy` of a document serve `until` then. Whatever was learned since it was read stands.
+pub(crate) async fn prolong_document(
+    core: &Core,
+    copy: &Client,
+    until: Millis,
+) -> Result<(), Fault> {
+    Ok(core.store.prolong_client(copy, until).await?)
+}
+
 /// Makes the stored copy of a document too old to stand in for it.
 pub(crate) async fn withdraw_document(core: &Core, copy: Client) -> Result<(), Fault> {
     keep_document(core, &Client { updated_at: WITHDRAWN, fresh_until: None, etag: None, ..copy })

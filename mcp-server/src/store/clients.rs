@@ -52,6 +52,21 @@ impl Store {
         self.write(vec![Statement { sql: upsert.sql, ..client.insert() }]).await
     }
 
+    /// Keeps `copy` fresh `until` then, unless it has been replaced or withdrawn since it was read.
+    pub(crate) async fn prolong_client(
+        &self,
+        copy: &Client,
+        until: Millis,
+    ) -> Result<(), StoreError> {
+        self.write(vec![sql!(
+            "UPDATE clients SET fresh_until = $3 WHERE id = $1 AND updated_at = $2",
+            copy.id,
+            copy.updated_at,
+            until
+        )])
+        .await
+    }
+
     #[cfg(feature = "cli")]
     pub(crate) async fn add_client(
         &self,

@@ -110,6 +110,19 @@ async fn a_new_copy_of_a_document_does_not_unconfirm_its_client() {
 }
 
 #[tokio::test]
+async fn a_late_failure_to_fetch_a_document_does_not_undo_what_was_learned_meanwhile() {
+    let store = Fixture::new().await;
+    let (read, withdrawn) = (client("doc"), Client { updated_at: 0, ..client("doc") });
+    for (present, fresh_until) in [(&read, Some(NOW + 1)), (&withdrawn, None)] {
+        store.put_client(present).await.unwrap();
+        store.prolong_client(&read, NOW + 1).await.unwrap();
+        assert!(
+            store.client("doc").await.unwrap() == Some(Client { fresh_until, ..present.clone() })
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_removed_client_keeps_no_grant_and_gets_none() {
     let store = Fixture::new().await;
     let own = |id| Grant { kind: GrantKind::Client, user_id: None, ..consent(id, "") };
