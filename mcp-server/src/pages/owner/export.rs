@@ -16,12 +16,13 @@ const STEP: i64 = 1000;
 const HEAD: &str =
     "\u{feff}at,event,person,user_id,by,by_id,organization_id,target,detail,address,id\r\n";
 
-/// If the store fails on the way, the download fails, and so never passes for a whole one.
+/// If the store fails on the way or the owner is signed out, the download fails, and so never passes for a whole one.
 pub(super) fn csv(owner: Owner, filter: AuditFilter) -> Response {
     let day = rfc3339(owner.pages().core.now());
     let name = format!("attachment; filename=\"audit-{}.csv\"", day.get(..10).unwrap_or_default());
     let lines = stream::try_unfold((owner, filter), async |(owner, mut filter)| {
         let (core, manager) = owner.rights()?;
+        manager.confirm(core).await?;
         let entries = audit::search(core, manager, &filter, STEP).await?;
         let Some((last, _)) = entries.last() else { return Ok::<_, Fault>(None) };
         filter.before = (last.at, last.id.clone());

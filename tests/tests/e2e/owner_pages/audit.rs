@@ -58,6 +58,22 @@ async fn the_trail_is_filtered_paged_and_exported_whole_with_text_as_text() {
 }
 
 #[tokio::test]
+async fn an_export_that_is_read_slowly_does_not_outlast_its_sign_in() {
+    let server = Server::start().await;
+    // 40 MB, which is more than the sockets hold.
+    let entries = "WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 40000), \
+        texts (words) AS (SELECT 'x' UNION ALL SELECT words || words FROM texts WHERE length(words) < 1024) \
+        INSERT INTO audit (id, at, event, target, detail) \
+        SELECT 'aud_' || n, n, 'key_minted', '', words FROM numbers, texts WHERE length(words) = 1024";
+    server.execute(entries).await;
+    let ada = Browser::signed_in(&server, ADA).await;
+    let download = ada.post(&ada.open(AUDIT).await, "Export", &[]).send().await.unwrap();
+    assert_eq!(download.status(), 200);
+    ada.submit(&ada.open("/account").await, "Sign out", &[]).await.expect(303);
+    assert!(download.bytes().await.is_err_and(|error| !error.is_timeout()));
+}
+
+#[tokio::test]
 async fn the_filter_offers_the_events_that_the_manual_lists() {
     let server = Server::start().await;
     let page = Browser::signed_in(&server, ADA).await.open(AUDIT).await;
