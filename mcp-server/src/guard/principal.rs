@@ -233,6 +233,7 @@ impl Principal {
         earlier.organizations().iter().all(keeps_place)
             && earlier.groups().iter().all(|group| self.groups().binary_search(group).is_ok())
             && earlier.email().is_none_or(|email| self.email() == Some(email))
+            && earlier.scope() == self.scope()
             && (is_owner(self) || !is_owner(earlier))
     }
 
@@ -344,5 +345,26 @@ impl TryFrom<&rmcp::service::RequestContext<rmcp::RoleServer>> for Principal {
         let principal =
             context.extensions.get::<Parts>().and_then(|parts| parts.extensions.get().cloned());
         principal.ok_or_else(|| rmcp::ErrorData::internal_error(UNGUARDED, None))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::guard::Verifier;
+
+    /// A workload's token has only the scopes that its rule still gives.
+    #[tokio::test]
+    async fn a_token_whose_scopes_have_shrunk_has_lost_a_right() {
+        let directory = tempfile::tempdir().unwrap();
+        let core = Verifier::in_directory(&directory).await.core;
+        let with = |scope: &str| {
+            let facts = Facts { scope: Some(scope.to_owned()), ..Facts::default() };
+            let (catalog, stamps) = (Arc::clone(&core.catalog), Stamps::default());
+            let shared = Arc::new(Shared { facts, catalog, stamps, cut_off: false.into() });
+            Principal { shared, within: None }
+        };
+        assert!(with("mcp write").has_all_rights_of(&with("mcp write")));
+        assert!(!with("mcp").has_all_rights_of(&with("mcp write")));
     }
 }

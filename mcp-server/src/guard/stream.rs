@@ -22,8 +22,6 @@ use crate::rules::{Fault, tokens};
 const RECHECK_EVERY: Duration = Duration::from_secs(1);
 /// A body known to be no longer than this is sent before any check could matter.
 const SHORT: u64 = 64 * 1024;
-/// Most answers are a frame or two, and ready at once. They need no timer.
-const FREE_FRAMES: u8 = 4;
 
 /// What an open response depends on. An access token's own expiry does not close it, since the
 /// client will have refreshed; the end of its grant does.
@@ -44,15 +42,8 @@ impl Watch {
             .headers()
             .get(header::CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        response.map(|body| {
-            Body::new(Watched {
-                body,
-                is_events,
-                free_frames: FREE_FRAMES,
-                idle: Some(self),
-                running: None,
-            })
-        })
+        let watching = Some(AbortOnDropHandle::new(tokio::spawn(self.until_over(is_events))));
+        response.map(|body| Body::new(Watched { body, is_events, watching }))
     }
 
     /// Whether the request would still be admitted, for a caller who is `now` this.
@@ -119,23 +110,17 @@ impl Watch {
 struct Watched {
     body: Body,
     is_events: bool,
-    free_frames: u8,
-    idle: Option<Watch>,
-    /// A task of its own. A check holds the turn to ask the store, and a client that stops reading
-    /// stops this body from being polled.
-    running: Option<AbortOnDropHandle<()>>,
+    /// A task of its own, since a client that stops reading stops this body from being polled. It could
+    /// then put off a check, or halt one that holds the turn to ask the store.
+    watching: Option<AbortOnDropHandle<()>>,
 }
 
 impl Watched {
     fn is_over(&mut self, cx: &mut Context<'_>) -> bool {
-        if let Some(watch) = self.idle.take() {
-            self.running =
-                Some(AbortOnDropHandle::new(tokio::spawn(watch.until_over(self.is_events))));
-        }
-        if self.running.as_mut().is_some_and(|running| Pin::new(running).poll(cx).is_pending()) {
+        if self.watching.as_mut().is_some_and(|task| Pin::new(task).poll(cx).is_pending()) {
             return false;
         }
-        (self.running, self.body) = (None, Body::empty());
+        (self.watching, self.body) = (None, Body::empty());
         true
     }
 }
@@ -148,14 +133,6 @@ impl http_body::Body for Watched {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        if self.free_frames > 0 {
-            let frame = Pin::new(&mut self.body).poll_frame(cx);
-            if frame.is_ready() {
-                self.free_frames -= 1;
-                return frame;
-            }
-            self.free_frames = 0;
-        }
         if self.is_over(cx) {
             // Events may end anywhere. Any other body must not look complete.
             return Poll::Ready(

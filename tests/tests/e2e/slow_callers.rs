@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::body::{Body, BodyDataStream};
 use axum::http::Request;
 use futures_util::{FutureExt, StreamExt, stream};
 use keyward_server::Surface;
@@ -91,19 +91,24 @@ async fn a_held_body_fails_once_its_caller_has_left_a_group() {
     }
 }
 
-/// The body is polled by hand, as hyper stops doing so at a moment that no client can choose exactly.
+/// An answer that never ends, behind the guard. It is polled by hand, as hyper stops doing so at a moment
+/// that no client can choose exactly.
+async fn endless(server: &Server, credential: &str) -> BodyDataStream {
+    let endless = service_fn(async |_| {
+        Ok::<_, Infallible>(Body::from_stream(stream::repeat(Ok::<_, Infallible>("x"))))
+    });
+    let request = Request::builder().header("authorization", format!("Bearer {credential}"));
+    let guarded = server.keyward.guard(Surface::Api).layer(endless);
+    let response = guarded.oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+    response.into_body().into_data_stream()
+}
+
 #[tokio::test]
 async fn a_client_that_stops_reading_in_the_middle_of_a_check_holds_up_nobody_else() {
     let server = Server::start().await;
     let (ada, bob) = (server.jwt(ADA).await, server.jwt(BOB).await);
     server.get_as(&bob, "/api/v1/me").await.expect(200);
-    let endless = service_fn(async |_| {
-        Ok::<_, Infallible>(Body::from_stream(stream::repeat(Ok::<_, Infallible>("x"))))
-    });
-    let request = Request::builder().header("authorization", format!("Bearer {ada}"));
-    let guarded = server.keyward.guard(Surface::Api).layer(endless);
-    let response = guarded.oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
-    let mut frames = response.into_body().into_data_stream();
+    let mut frames = endless(&server, &ada).await;
     for _ in 0..10 {
         frames.next().await.unwrap().unwrap();
     }
@@ -116,4 +121,13 @@ async fn a_client_that_stops_reading_in_the_middle_of_a_check_holds_up_nobody_el
 
     let other = tokio::time::timeout(Duration::from_secs(20), server.get_as(&bob, "/api/v1/me"));
     other.await.expect("the check still has its turn at the store").expect(200);
+}
+
+#[tokio::test]
+async fn a_client_that_reads_nothing_until_it_is_revoked_gets_nothing() {
+    let server = Server::start().await;
+    let mut frames = endless(&server, &server.jwt(BOB).await).await;
+    server.operate(&["user", "disable", BOB], "").await.ok();
+    eventually("the stream is closed", async || Logs::take().contains("closed a stream")).await;
+    assert!(frames.next().await.unwrap().is_err());
 }
