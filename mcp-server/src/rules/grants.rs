@@ -4,10 +4,11 @@ use std::net::IpAddr;
 
 use super::agents::Agent;
 use super::catalog::Catalog;
+use super::manager::Manager;
 use super::rotation::{self, History, Verdict};
 use super::second_factor::{self, Cleared};
 use super::tokens::Tokens;
-use super::{Actor, Core, Fault, accounts, audit, first_use, limiter, usage};
+use super::{ACCESS_ENDED, Actor, Core, Fault, accounts, audit, first_use, limiter, usage};
 use crate::clock::Millis;
 use crate::crypto::{self, SecretKey};
 use crate::store::{Account, Change, Grant, GrantKind, StoreError, Unmet};
@@ -194,6 +195,17 @@ fn warranted(
 /// A grant in whatever state, and the account behind it.
 pub(crate) async fn find(core: &Core, id: &str) -> Result<Option<(Grant, Option<Account>)>, Fault> {
     Ok(core.store.grant(id).await?)
+}
+
+/// For a read that goes on long after its request: the owner must still be that, and signed in.
+pub(crate) async fn confirm_manager(core: &Core, manager: Manager<'_>) -> Result<(), Fault> {
+    let Some(owner) = manager.actor() else { return Ok(()) };
+    if let Some(id) = &owner.credential_id {
+        let (grant, account) = find(core, id).await?.ok_or(ACCESS_ENDED)?;
+        standing(core, grant, account)?;
+    }
+    let is_owner = accounts::current(core, owner.id()).await?.user.is_owner;
+    if is_owner { Ok(()) } else { Err(ACCESS_ENDED) }
 }
 
 /// The actor's live logins and connected apps, most recently used first.

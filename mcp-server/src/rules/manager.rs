@@ -1,6 +1,6 @@
 //! Who may manage the server: the operator at its database, and its owner in a browser.
 
-use super::{ACCESS_ENDED, Actor, Core, Fault, accounts, grants};
+use super::{Actor, Core, Fault};
 
 /// Proof of the right to manage every account. The pages and the commands call the same rules with it.
 #[derive(Clone, Copy)]
@@ -21,17 +21,6 @@ impl<'a> Manager<'a> {
 
     pub(super) fn actor(self) -> Option<&'a Actor> {
         self.0
-    }
-
-    /// For a read that goes on long after its request: the owner must still be that, and signed in.
-    pub(crate) async fn confirm(self, core: &Core) -> Result<(), Fault> {
-        let Some(owner) = self.0 else { return Ok(()) };
-        if let Some(id) = &owner.credential_id {
-            let (grant, account) = grants::find(core, id).await?.ok_or(ACCESS_ENDED)?;
-            grants::standing(core, grant, account)?;
-        }
-        let is_owner = accounts::current(core, owner.id()).await?.user.is_owner;
-        if is_owner { Ok(()) } else { Err(ACCESS_ENDED) }
     }
 
     /// For a change that lets someone in, puts them out, or takes the records away.

@@ -7,7 +7,7 @@ use http::header;
 
 use super::proof::Owner;
 use crate::clock::rfc3339;
-use crate::rules::{Fault, audit};
+use crate::rules::{Fault, audit, grants};
 use crate::store::{AuditFilter, NamedEntry};
 
 /// Entries that are read, and held, at a time.
@@ -22,7 +22,7 @@ pub(super) fn csv(owner: Owner, filter: AuditFilter) -> Response {
     let name = format!("attachment; filename=\"audit-{}.csv\"", day.get(..10).unwrap_or_default());
     let lines = stream::try_unfold((owner, filter), async |(owner, mut filter)| {
         let (core, manager) = owner.rights()?;
-        manager.confirm(core).await?;
+        grants::confirm_manager(core, manager).await?;
         let entries = audit::search(core, manager, &filter, STEP).await?;
         let Some((last, _)) = entries.last() else { return Ok::<_, Fault>(None) };
         filter.before = (last.at, last.id.clone());
