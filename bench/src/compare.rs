@@ -146,12 +146,12 @@ impl Plan {
         turns: 4,
         length: Duration::from_millis(250),
     };
-    /// A turn is still several times as long as a fast peer's answers take.
+    /// A turn is still about twice as long as a fast peer's answers take.
     pub const AGAINST_FASTEST: Self = Self {
         warm_up: Duration::from_secs(3),
         rounds: 11,
-        turns: 24,
-        length: Duration::from_millis(80),
+        turns: 64,
+        length: Duration::from_millis(40),
     };
 }
 

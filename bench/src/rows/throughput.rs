@@ -47,7 +47,8 @@ pub async fn peers(lab: &Lab, report: &mut Report) -> Result<()> {
         side("FastMCP", &fastmcp.0, &fastmcp.1).await?,
         side("better-auth", &better.0, &better.1).await?,
     ];
-    let result = contest(Plan::AGAINST_FASTEST, ours, peers).await?;
+    // This row varies more than those with sessions.
+    let result = contest(Plan { turns: 128, ..Plan::AGAINST_FASTEST }, ours, peers).await?;
     report.contest(&result, Target::AtLeast(6.0));
     let p99 = result.ours[0].median(|round| round.p99_ms);
     report.figure("`keyward serve`, p99", p99, "ms", Target::Under(5.0));
@@ -71,7 +72,7 @@ pub async fn refresh(lab: &Lab, report: &mut Report) -> Result<()> {
         side("better-auth rotations", &better.0, "/api/auth/oauth2/token", better.1),
     ];
     // The disk's speed varies more than the processor's.
-    let plan = Plan { turns: 96, ..Plan::AGAINST_FASTEST };
+    let plan = Plan { turns: 320, length: Plan::FINE.length, ..Plan::AGAINST_FASTEST };
     report.contest(&contest(plan, ours, peers).await?, Target::AtLeast(2.0));
     Ok(())
 }
