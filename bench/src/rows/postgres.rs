@@ -15,8 +15,11 @@ use crate::process::{Process, cpu_of_ended_children, cpu_time};
 use crate::report::{Report, Target};
 use crate::wire::{self, Connection};
 
-/// The period in which each node writes each credential's time of use once.
-const WINDOW: Duration = Duration::from_secs(60);
+/// PostgreSQL plans a statement for its first five runs on each connection, which would make the
+/// smaller load look larger than it stays.
+const WARM_UP: Duration = Duration::from_secs(60);
+/// The period of PostgreSQL's checkpoints, and five of those in which times of use are written.
+const WINDOW: Duration = Duration::from_secs(300);
 const REVOCATIONS: usize = 25;
 
 fn from_script(name: &str) -> Result<String> {
@@ -103,7 +106,7 @@ async fn load_of(
             .push(micros_each(once_each(node.address, &calls.requests, CONNECTIONS)).await?);
         loads.push(calls);
     }
-    tokio::time::sleep(Duration::from_secs(2)).await;
+    try_join_all(loads.iter_mut().map(|calls| calls.round(WARM_UP))).await?;
 
     let (before, began) = (database_cpu()?, Instant::now());
     try_join_all(loads.iter_mut().map(|calls| calls.round(WINDOW))).await?;
