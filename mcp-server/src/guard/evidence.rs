@@ -6,6 +6,7 @@ use super::principal::{Facts, Organization};
 use crate::clock::Millis;
 use crate::outbound::PublishedKey;
 use crate::rules::agents::Target;
+use crate::rules::fetched::Fetched;
 use crate::rules::tokens::{self, Purpose, Tokens, Verified};
 use crate::rules::{Core, Fault, accounts, first_use, grants, keys, second_factor, vouching};
 use crate::store::{Account, GrantKind, KeyKind, KeyStanding};
@@ -80,13 +81,18 @@ pub(super) struct Evidence {
 }
 
 /// `Dead` if the credential gives no access, `Unavailable` if the store cannot say.
-pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Result<Evidence, Fault> {
+pub(super) async fn gather(
+    core: &Core,
+    tokens: &Tokens,
+    claim: &Claim,
+    fetched: &Fetched,
+) -> Result<Evidence, Fault> {
     // A time from before the checks, so that no lapse falls between them and this.
     let began_at = core.now();
     let next_lapse = |account: &Account| vouching::next_lapse(&core.config, account, began_at);
     match claim {
         Claim::Key { hash } => {
-            let standing = keys::live(core, hash).await?;
+            let standing = keys::live(core, fetched, hash).await?;
             let holds_until = earlier(standing.key.expires_at, next_lapse(&standing.minter));
             Ok(Evidence { holds_until, ..of_key(standing) })
         }
@@ -94,7 +100,8 @@ pub(super) async fn gather(core: &Core, tokens: &Tokens, claim: &Claim) -> Resul
             Err(Fault::Dead("the key that signed this token was withdrawn"))
         }
         Claim::Token { purpose, grant_id, agent_id, scope, rotation, key, .. } => {
-            let (grant, account) = grants::find(core, grant_id)
+            let (grant, account) = fetched
+                .grant(core, grant_id)
                 .await?
                 .ok_or(Fault::Dead("this access has ended: sign in again"))?;
             let credential = match (purpose, grant.kind) {

@@ -5,6 +5,8 @@
 //! is down the last verdict holds for a while, and then the answer is "unavailable", never "invalid".
 //! Only credentials that were once good are cached, so bad ones cost no memory.
 
+mod ahead;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
@@ -20,6 +22,7 @@ use super::replays::Replays;
 use super::stamps::Stamps;
 use crate::clock::{MINUTE, Millis, SECOND};
 use crate::outbound::Egress;
+use crate::rules::fetched::Fetched;
 use crate::rules::limiter::{Quota, Window};
 use crate::rules::liveness::{self, Asked, Reading};
 use crate::rules::revocations::Slot;
@@ -158,7 +161,7 @@ impl Verifier {
                 .await
                 .map_err(busy)?;
         let (reading, key_due_at) = (Reading::begin(core), key_due_at(&claim, core.now()));
-        let evidence = evidence::gather(core, &self.tokens, &claim).await?;
+        let evidence = evidence::gather(core, &self.tokens, &claim, &Fetched::default()).await?;
         let minter_id = evidence.minter_id.as_ref().unwrap_or(&evidence.holder_id);
         Ok(Arc::new(Entry {
             claim,
@@ -278,14 +281,15 @@ impl Verifier {
         }
 
         let reading = Reading::begin(core);
-        let (until, outcome) = match evidence::gather(core, &self.tokens, &entry.claim).await {
-            Ok(evidence) => (
-                evidence.holds_until.unwrap_or(Millis::MAX),
-                Ok(self.principal(evidence, last.outcome.as_ref().ok())),
-            ),
-            Err(Fault::Dead(reason)) => (core.now() + BRIEFLY, Err(reason)),
-            Err(trouble) => return Err(trouble),
-        };
+        let (until, outcome) =
+            match evidence::gather(core, &self.tokens, &entry.claim, &Fetched::default()).await {
+                Ok(evidence) => (
+                    evidence.holds_until.unwrap_or(Millis::MAX),
+                    Ok(self.principal(evidence, last.outcome.as_ref().ok())),
+                ),
+                Err(Fault::Dead(reason)) => (core.now() + BRIEFLY, Err(reason)),
+                Err(trouble) => return Err(trouble),
+            };
         Ok(Verdict { outcome, reading: reading.until(until), key_due_at, failed_at: None })
     }
 
@@ -326,20 +330,27 @@ fn key_due_at(claim: &Claim, now: Millis) -> Millis {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::clock::SystemClock;
+    use crate::clock::{Clock, SystemClock};
     use crate::config::Config;
     use crate::rules::{accounts, usage::minute_of};
 
     impl Verifier {
         /// On a new store, with no authentication.
         pub(crate) async fn in_directory(directory: &tempfile::TempDir) -> Self {
+            Self::with_clock(directory, Arc::new(SystemClock)).await
+        }
+
+        pub(super) async fn with_clock(
+            directory: &tempfile::TempDir,
+            clock: Arc<dyn Clock>,
+        ) -> Self {
             let config = Config {
                 data_dir: Some(directory.path().into()),
                 no_auth: true,
                 ..Config::default()
             };
             let egress = Egress::new(&config).unwrap();
-            let core = Arc::new(Core::open(config, Arc::new(SystemClock)).await.unwrap());
+            let core = Arc::new(Core::open(config, clock).await.unwrap());
             accounts::add_local_user(&core).await.unwrap();
             let tokens = Tokens::open(&core, None).await.unwrap();
             Self::new(core, tokens, &egress).unwrap()

@@ -3,6 +3,7 @@
 use keyward_sdk::CredentialKind;
 use keyward_sdk::platform::KeyBody;
 
+use super::fetched::Fetched;
 use super::{Actor, Core, Fault, accounts, audit, organizations, usage};
 use crate::clock::Millis;
 use crate::config::Config;
@@ -273,8 +274,12 @@ pub(crate) const UNKNOWN: Fault =
 pub(crate) const EXPIRED: Fault = Fault::Dead("the key has expired");
 
 /// The key with this hash, if it still gives access.
-pub(crate) async fn live(core: &Core, hash: &[u8]) -> Result<KeyStanding, Fault> {
-    let mut standing = core.store.key_standing(hash).await?.ok_or(UNKNOWN)?;
+pub(crate) async fn live(
+    core: &Core,
+    fetched: &Fetched,
+    hash: &[u8],
+) -> Result<KeyStanding, Fault> {
+    let mut standing = fetched.key(core, hash).await?.ok_or(UNKNOWN)?;
     let key = &standing.key;
     if key.revoked_at.is_some() {
         return Err(Fault::Dead("the key was revoked"));

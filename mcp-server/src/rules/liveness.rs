@@ -4,6 +4,7 @@
 //! 0.4 s old polls it, once for all who wait, and announces what it names as if it had made those
 //! changes itself. The polls are therefore as many for any number of callers, and none when idle.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -116,17 +117,25 @@ async fn announce_after(
 
 /// When something was read, and for how long the feed can vouch for it. Each method takes the slots of
 /// all that it depends on.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Reading {
     began_at: Millis,
     moment: Moment,
     until: Millis,
+    /// Whether it replaces one that was about to fall due, and so has a moment of its own already.
+    is_ahead: bool,
 }
 
 impl Reading {
     /// Comes *before* the read.
     pub(crate) fn begin(core: &Core) -> Self {
-        Self { began_at: core.now(), moment: core.revocations.now(), until: Millis::MAX }
+        let (began_at, moment) = (core.now(), core.revocations.now());
+        Self { began_at, moment, until: Millis::MAX, is_ahead: false }
+    }
+
+    /// The same, in place of one that [falls due soon](Self::falls_due_within).
+    pub(crate) fn begin_ahead(core: &Core) -> Self {
+        Self { is_ahead: true, ..Self::begin(core) }
     }
 
     /// For what may change at this time with no write.
@@ -135,10 +144,23 @@ impl Reading {
     }
 
     /// The safety net is spread evenly over its period, so that readings do not fall due together.
-    fn due_at(&self, slots: &[Slot]) -> Millis {
+    fn safety_net_at(&self, slots: &[Slot]) -> Millis {
+        if self.is_ahead {
+            return self.began_at + READ_AGAIN_EVERY;
+        }
         let phase = slots.first().map_or(0, |slot| slot.share_of(READ_AGAIN_EVERY));
         let past = (self.began_at + phase).rem_euclid(READ_AGAIN_EVERY);
-        self.until.min(self.began_at - past + READ_AGAIN_EVERY)
+        self.began_at - past + READ_AGAIN_EVERY
+    }
+
+    fn due_at(&self, slots: &[Slot]) -> Millis {
+        self.until.min(self.safety_net_at(slots))
+    }
+
+    /// Whether the safety net, and nothing sooner, ends it within these times.
+    pub(crate) fn falls_due_within(&self, slots: &[Slot], times: &Range<Millis>) -> bool {
+        let at = self.safety_net_at(slots);
+        at < self.until && times.contains(&at)
     }
 
     /// Whether nothing that it depends on has been announced.

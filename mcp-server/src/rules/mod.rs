@@ -13,6 +13,7 @@ pub(crate) mod claimants;
 pub(crate) mod clients;
 pub(crate) mod codes;
 pub(crate) mod devices;
+pub(crate) mod fetched;
 pub(crate) mod first_factor;
 pub(crate) mod first_use;
 #[cfg(fuzzing)]

@@ -19,7 +19,7 @@ impl Slot {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Moment(u64);
 
 pub(crate) struct Revocations {

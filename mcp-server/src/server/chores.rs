@@ -1,4 +1,4 @@
-//! Work in the background: writing times of use, following key rotations, pruning.
+//! Work in the background: writing times of use, following key rotations, reading ahead, pruning.
 
 use std::sync::Weak;
 use std::time::Duration;
@@ -58,6 +58,7 @@ pub(super) async fn run(verifier: Weak<Verifier>) {
             if minutes.is_due(now) {
                 verifier.forget_unused(now);
                 upkeep::prune_clients(core).await?;
+                verifier.read_ahead().await?;
             }
             if rows.is_due(now) {
                 upkeep::prune(core).await?;

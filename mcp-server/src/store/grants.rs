@@ -1,7 +1,7 @@
 //! Grants: logins, browser sessions, and what people and operators allow OAuth clients.
 
 use super::holds::{hold_as_read, hold_membership, hold_user};
-use super::sql::{Record, Statement, record, sql, words};
+use super::sql::{Record, Statement, list_after, record, sql, words};
 use super::users::{REST_OF_ACCOUNT, account_columns};
 use super::{Account, Change, Store, StoreError, Unmet, User};
 use crate::clock::Millis;
@@ -75,6 +75,14 @@ impl Grant {
     }
 }
 
+fn with_account_sql() -> String {
+    format!(
+        "SELECT {}, {} FROM grants LEFT JOIN users ON users.id = grants.user_id {REST_OF_ACCOUNT}",
+        Grant::columns(),
+        account_columns()
+    )
+}
+
 impl Store {
     /// `Gone` if `user` was disabled, or changed their password or second factor, since they were
     /// read, so that a sign-in in flight cannot outlive that.
@@ -118,16 +126,21 @@ impl Store {
         &self,
         id: &str,
     ) -> Result<Option<(Grant, Option<Account>)>, StoreError> {
-        self.with_account(sql!(
-            [
-                "SELECT {}, {} FROM grants LEFT JOIN users ON users.id = grants.user_id \
-                 {REST_OF_ACCOUNT} WHERE grants.id = $1",
-                Grant::columns(),
-                account_columns()
-            ],
-            id
-        ))
-        .await
+        let query = sql!(["{} WHERE grants.id = $1", with_account_sql()], id);
+        Ok(self.with_accounts(query).await?.pop())
+    }
+
+    /// In no order, and without those that are unknown.
+    pub(crate) async fn grants_by_id(
+        &self,
+        ids: &[&str],
+    ) -> Result<Vec<(Grant, Option<Account>)>, StoreError> {
+        let query = sql!(["{} WHERE grants.id IN ({})", with_account_sql(), list_after(0)]);
+        let mut found = Vec::new();
+        for query in query.for_all(ids) {
+            found.extend(self.with_accounts(query).await?);
+        }
+        Ok(found)
     }
 
     /// A user's live grants, most recently used first.

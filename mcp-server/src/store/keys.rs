@@ -1,7 +1,7 @@
 //! User, agent and organization keys.
 
 use super::holds::hold_user;
-use super::sql::{Record, record, sql, words};
+use super::sql::{Record, Statement, list_after, record, sql, words};
 use super::users::{REST_OF_ACCOUNT, account_columns};
 use super::{Account, Change, Organization, Store, StoreError, Unmet};
 use crate::clock::Millis;
@@ -63,10 +63,21 @@ impl KeyHolder {
 }
 
 /// A key, with everything that decides whether it still works.
+#[derive(Clone)]
 pub(crate) struct KeyStanding {
     pub(crate) key: Key,
     pub(crate) organization: Option<Organization>,
     pub(crate) minter: Account,
+}
+
+fn standing_sql() -> String {
+    format!(
+        "SELECT {}, own.id, own.slug, own.name, own.created_at, {} FROM keys \
+         LEFT JOIN organizations own ON own.id = keys.organization_id \
+         JOIN users ON users.id = keys.user_id {REST_OF_ACCOUNT}",
+        Key::columns(),
+        account_columns()
+    )
 }
 
 impl Store {
@@ -105,20 +116,29 @@ impl Store {
         &self,
         hash: &[u8],
     ) -> Result<Option<KeyStanding>, StoreError> {
-        let query = sql!(
-            [
-                "SELECT {}, own.id, own.slug, own.name, own.created_at, {} FROM keys \
-                 LEFT JOIN organizations own ON own.id = keys.organization_id \
-                 JOIN users ON users.id = keys.user_id {REST_OF_ACCOUNT} WHERE keys.hash = $1",
-                Key::columns(),
-                account_columns()
-            ],
-            hash
-        );
-        let found = self.with_account(query).await?;
-        Ok(found.and_then(|((key, organization), minter)| {
+        let query = sql!(["{} WHERE keys.hash = $1", standing_sql()], hash);
+        Ok(self.find_standings(query).await?.pop())
+    }
+
+    /// In no order, and without those that are unknown.
+    pub(crate) async fn key_standings(
+        &self,
+        hashes: &[&[u8]],
+    ) -> Result<Vec<KeyStanding>, StoreError> {
+        let query = sql!(["{} WHERE keys.hash IN ({})", standing_sql(), list_after(0)]);
+        let mut found = Vec::new();
+        for query in query.for_all(hashes) {
+            found.extend(self.find_standings(query).await?);
+        }
+        Ok(found)
+    }
+
+    async fn find_standings(&self, query: Statement) -> Result<Vec<KeyStanding>, StoreError> {
+        let found = self.with_accounts(query).await?.into_iter();
+        let standings = found.filter_map(|((key, organization), minter)| {
             Some(KeyStanding { key, organization, minter: minter? })
-        }))
+        });
+        Ok(standings.collect())
     }
 
     /// Every active key, and the newest of the others, up to `limit` in all. Oldest first.

@@ -1,6 +1,6 @@
 //! Bookkeeping: shared counters, times of last use, and pruning.
 
-use super::sql::{Decode, Encode, Record, Statement, damaged, record, sql};
+use super::sql::{Decode, Record, Statement, damaged, list_after, record, sql};
 use super::{Store, StoreError, Unmet};
 use crate::clock::{DAY, MINUTE, Millis};
 
@@ -12,14 +12,6 @@ const CODE_MEMORY: Millis = DAY;
 const KNOWN_ADDRESS_TTL: Millis = 90 * DAY;
 /// Rows deleted in one commit, which other writes must wait for.
 pub(super) const PRUNE_STEP: i64 = 500;
-/// Rows whose time of use one statement sets. A shorter list is filled up with nulls, so that one
-/// prepared statement serves.
-const TOUCHED_TOGETHER: usize = 50;
-
-/// `$3, $4, …`
-fn id_places() -> String {
-    Vec::from_iter((0..TOUCHED_TOGETHER).map(|index| format!("${}", index + 3))).join(", ")
-}
 
 record! {
     /// A count that all nodes share until `ends_at`: a rate limit, or a value that works once.
@@ -75,30 +67,24 @@ impl Store {
         since: Millis,
     ) -> Result<(), StoreError> {
         let (keys, grants): (Vec<&str>, _) = ids.iter().partition(|id| id.starts_with("key_"));
-        let statements = [
-            (
-                keys,
-                sql!([
-                    "UPDATE keys SET last_used_at = $1 WHERE COALESCE(last_used_at, 0) < $2 AND id IN ({})",
-                    id_places()
-                ]),
-            ),
-            (
-                grants,
-                sql!([
-                    "UPDATE grants SET last_used_at = $1 WHERE last_used_at < $2 AND id IN ({})",
-                    id_places()
-                ]),
-            ),
-        ];
-        let mut batch = Vec::new();
-        for (ids, statement) in statements {
-            for some in ids.chunks(TOUCHED_TOGETHER) {
-                let padded = (0..TOUCHED_TOGETHER).map(|index| some.get(index).encode());
-                let params = [at.encode(), since.encode()].into_iter().chain(padded).collect();
-                batch.push(Statement { params, ..statement });
-            }
-        }
+        let of_keys = sql!(
+            [
+                "UPDATE keys SET last_used_at = $1 WHERE COALESCE(last_used_at, 0) < $2 AND id IN ({})",
+                list_after(2)
+            ],
+            at,
+            since
+        );
+        let of_grants = sql!(
+            [
+                "UPDATE grants SET last_used_at = $1 WHERE last_used_at < $2 AND id IN ({})",
+                list_after(2)
+            ],
+            at,
+            since
+        );
+        let mut batch = of_keys.for_all(&keys);
+        batch.extend(of_grants.for_all(&grants));
         self.write(batch).await
     }
 

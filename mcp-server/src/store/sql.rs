@@ -170,6 +170,24 @@ impl Statement {
     pub(super) fn or(self, unmet: Unmet) -> Self {
         Self { required: Some(unmet), ..self }
     }
+
+    /// As many copies as it takes to put all `items` in its [list](list_after).
+    pub(super) fn for_all<T: Encode>(&self, items: &[T]) -> Vec<Self> {
+        let copies = items.chunks(LISTED).map(|some| {
+            let list = (0..LISTED).map(|index| some.get(index).encode());
+            Self { params: self.params.iter().cloned().chain(list).collect(), ..*self }
+        });
+        copies.collect()
+    }
+}
+
+/// The length of a list in `IN (…)`. A shorter one is filled up with nulls, so that one prepared
+/// statement serves.
+const LISTED: usize = 50;
+
+/// The places of a list that follows so many other parameters: `$3, $4, …` after two.
+pub(super) fn list_after(others: usize) -> String {
+    Vec::from_iter((1..=LISTED).map(|index| format!("${}", others + index))).join(", ")
 }
 
 /// A pattern for `LIKE … ESCAPE '!'` that finds `text` as it is, anywhere.

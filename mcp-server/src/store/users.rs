@@ -47,6 +47,12 @@ pub(crate) struct Account {
     pub(crate) groups: Vec<String>,
 }
 
+impl Account {
+    fn bare(user: User) -> Self {
+        Self { user, memberships: Vec::new(), identities: Vec::new(), groups: Vec::new() }
+    }
+}
+
 /// A password that replaces a user's present one.
 pub(crate) struct NewPassword<'a> {
     pub(crate) user_id: &'a str,
@@ -86,32 +92,37 @@ impl Store {
     }
 
     /// Runs a query that selects a `T` and then [`account_columns`], with a row for each pair of a
-    /// membership and an identity.
-    pub(super) async fn with_account<T: Decode>(
+    /// membership and an identity. Gives each `T` once.
+    pub(super) async fn with_accounts<T: Decode + PartialEq>(
         &self,
         query: Statement,
-    ) -> Result<Option<(T, Option<Account>)>, StoreError> {
-        let mut found = None;
-        let (mut memberships, mut identities) = (Vec::new(), Vec::new());
+    ) -> Result<Vec<(T, Option<Account>)>, StoreError> {
+        let mut found: Vec<(T, Option<Account>)> = Vec::new();
         for (item, row) in self.all::<(T, AccountRow)>(query).await? {
             let (user, ((member, organization), identity)) = row;
-            found = Some((item, user));
-            memberships.extend(member.zip(organization));
-            identities.extend(identity);
+            let earlier = found.iter().position(|(other, account)| {
+                *other == item && account.as_ref().map(|account| &account.user) == user.as_ref()
+            });
+            let place = earlier.unwrap_or(found.len());
+            if earlier.is_none() {
+                found.push((item, user.map(Account::bare)));
+            }
+            if let Some(account) = &mut found[place].1 {
+                account.memberships.extend(member.zip(organization));
+                account.identities.extend(identity);
+            }
         }
-        memberships.sort_by(|a, b| a.1.slug.cmp(&b.1.slug));
-        memberships.dedup();
-        identities.sort_by(|a, b| a.issuer.cmp(&b.issuer));
-        identities.dedup();
-
-        let Some((item, user)) = found else { return Ok(None) };
-        let account =
-            user.map(|user| Account { user, memberships, identities, groups: Vec::new() });
-        Ok(Some((item, account)))
+        for account in found.iter_mut().filter_map(|(_, account)| account.as_mut()) {
+            account.memberships.sort_by(|a, b| a.1.slug.cmp(&b.1.slug));
+            account.memberships.dedup();
+            account.identities.sort_by(|a, b| a.issuer.cmp(&b.issuer));
+            account.identities.dedup();
+        }
+        Ok(found)
     }
 
     async fn find_account(&self, query: Statement) -> Result<Option<Account>, StoreError> {
-        Ok(self.with_account::<i64>(query).await?.and_then(|(_, account)| account))
+        Ok(self.with_accounts::<i64>(query).await?.pop().and_then(|(_, account)| account))
     }
 
     pub(crate) async fn account(&self, id: &str) -> Result<Option<Account>, StoreError> {

@@ -34,6 +34,32 @@ async fn a_key_is_read_with_its_own_organization_and_all_its_minters() {
 }
 
 #[tokio::test]
+async fn keys_and_grants_that_are_read_together_are_as_when_read_alone() {
+    let store = Fixture::with_organization(Role::Member).await;
+    let admin = Member { organization_id: "abc".into(), ..member("bob", Role::Admin) };
+    store.add_organization(&organization("abc"), &admin, &change()).await.unwrap();
+    store.put(&[identity("b", "bob")]).await;
+    let ids = Vec::from_iter((0..60).map(|number| format!("id{number}")));
+    let owned = || ids.iter().zip(["ada", "bob"].into_iter().cycle());
+    store.put(&Vec::from_iter(owned().map(|(id, user)| key(id, user)))).await;
+    store.put(&Vec::from_iter(owned().map(|(id, user)| login(id, user)))).await;
+    store.put(&[Grant { user_id: None, ..login("nobody's", "ada") }]).await;
+
+    let asked = Vec::from_iter(ids[1..].iter().map(String::as_str).chain(["nobody's", "unknown"]));
+    let hashes = Vec::from_iter(asked.iter().map(|id| id.as_bytes()));
+    let keys = store.key_standings(&hashes).await.unwrap();
+    let grants = store.grants_by_id(&asked).await.unwrap();
+    assert_eq!((keys.len(), grants.len()), (59, 60));
+    for found in keys {
+        let alone = store.key_standing(&found.key.hash).await.unwrap().unwrap();
+        assert!(found.key == alone.key && found.minter == alone.minter);
+    }
+    for found in grants {
+        assert!(store.grant(&found.0.id).await.unwrap() == Some(found));
+    }
+}
+
+#[tokio::test]
 async fn a_stale_or_revoked_grant_does_not_rotate() {
     let store = Fixture::new().await;
     let ended = Grant { expires_at: NOW, ..login("ended", "ada") };
