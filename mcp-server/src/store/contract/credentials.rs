@@ -44,15 +44,18 @@ async fn keys_and_grants_that_are_read_together_are_as_when_read_alone() {
     store.put(&Vec::from_iter(owned().map(|(id, user)| key(id, user)))).await;
     store.put(&Vec::from_iter(owned().map(|(id, user)| login(id, user)))).await;
     store.put(&[Grant { user_id: None, ..login("nobody's", "ada") }]).await;
+    store.put(&[organization_key("acme's", "bob", None)]).await;
 
-    let asked = Vec::from_iter(ids[1..].iter().map(String::as_str).chain(["nobody's", "unknown"]));
+    let others = ["nobody's", "acme's", "unknown"];
+    let asked = Vec::from_iter(ids[1..].iter().map(String::as_str).chain(others));
     let hashes = Vec::from_iter(asked.iter().map(|id| id.as_bytes()));
     let keys = store.key_standings(&hashes).await.unwrap();
     let grants = store.grants_by_id(&asked).await.unwrap();
-    assert_eq!((keys.len(), grants.len()), (59, 60));
+    assert_eq!((keys.len(), grants.len()), (60, 60));
     for found in keys {
         let alone = store.key_standing(&found.key.hash).await.unwrap().unwrap();
         assert!(found.key == alone.key && found.minter == alone.minter);
+        assert!(found.organization == alone.organization);
     }
     for found in grants {
         assert!(store.grant(&found.0.id).await.unwrap() == Some(found));
