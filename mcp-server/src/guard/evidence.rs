@@ -6,7 +6,7 @@ use super::principal::{Facts, Organization};
 use crate::clock::Millis;
 use crate::outbound::PublishedKey;
 use crate::rules::agents::Target;
-use crate::rules::fetched::Fetched;
+use crate::rules::fetched::{Fetched, Row};
 use crate::rules::tokens::{self, Purpose, Tokens, Verified};
 use crate::rules::{Core, Fault, accounts, first_use, grants, keys, second_factor, vouching};
 use crate::store::{Account, GrantKind, KeyKind, KeyStanding};
@@ -56,6 +56,15 @@ impl Claim {
         })
     }
 
+    /// The key or grant behind it, if it is one of ours.
+    pub(super) fn row(&self) -> Option<Row<'_>> {
+        match self {
+            Self::Key { hash } => Some(Row::Key { hash }),
+            Self::Token { grant_id, .. } => Some(Row::Grant { id: grant_id }),
+            Self::External { .. } | Self::Local => None,
+        }
+    }
+
     /// The key that an outside issuer must go on publishing. The store knows nothing of it.
     pub(super) fn outside_key(&self) -> Option<&PublishedKey> {
         match self {
@@ -74,10 +83,16 @@ pub(super) struct Evidence {
     pub(super) minter_id: Option<String>,
     /// When the credential itself expires, if it does not say so.
     pub(super) expires_at: Option<Millis>,
-    /// When all this may next change with no write.
-    pub(super) holds_until: Option<Millis>,
+    holds_until: Option<Millis>,
     pub(super) rate_limit: Option<i64>,
     pub(super) last_used_at: Option<Millis>,
+}
+
+impl Evidence {
+    /// When all this may next change with no write.
+    pub(super) fn until(&self) -> Millis {
+        self.holds_until.unwrap_or(Millis::MAX)
+    }
 }
 
 /// `Dead` if the credential gives no access, `Unavailable` if the store cannot say.

@@ -30,3 +30,5 @@ pub(crate) use presented::bearer;
 pub use principal::{Organization, Principal};
 pub(crate) use remote::Remote;
 pub(crate) use verifier::Verifier;
+#[cfg(test)]
+pub(crate) use verifier::scene::Scene;

@@ -6,6 +6,8 @@
 //! Only credentials that were once good are cached, so bad ones cost no memory.
 
 mod ahead;
+#[cfg(test)]
+pub(super) mod scene;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -173,7 +175,7 @@ impl Verifier {
             window: Window::default(),
             use_noted_at: AtomicI64::new(evidence.last_used_at.unwrap_or(0)),
             verdict: RwLock::new(Verdict {
-                reading: reading.until(evidence.holds_until.unwrap_or(Millis::MAX)),
+                reading: reading.until(evidence.until()),
                 outcome: Ok(self.principal(evidence, None)),
                 key_due_at,
                 failed_at: None,
@@ -283,10 +285,9 @@ impl Verifier {
         let reading = Reading::begin(core);
         let (until, outcome) =
             match evidence::gather(core, &self.tokens, &entry.claim, &Fetched::default()).await {
-                Ok(evidence) => (
-                    evidence.holds_until.unwrap_or(Millis::MAX),
-                    Ok(self.principal(evidence, last.outcome.as_ref().ok())),
-                ),
+                Ok(evidence) => {
+                    (evidence.until(), Ok(self.principal(evidence, last.outcome.as_ref().ok())))
+                }
                 Err(Fault::Dead(reason)) => (core.now() + BRIEFLY, Err(reason)),
                 Err(trouble) => return Err(trouble),
             };

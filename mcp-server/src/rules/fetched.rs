@@ -1,8 +1,13 @@
 //! The rows of many keys and grants, read together. That takes a twelfth of the time that
 //! PostgreSQL needs for them one by one.
 
-use super::{Core, Fault};
+use super::{Core, Fault, grants};
 use crate::store::{Account, Grant, KeyStanding};
+
+pub(crate) enum Row<'a> {
+    Key { hash: &'a [u8] },
+    Grant { id: &'a str },
+}
 
 /// What it does not hold is read when it is asked for.
 #[derive(Default)]
@@ -12,14 +17,17 @@ pub(crate) struct Fetched {
 }
 
 impl Fetched {
-    pub(crate) async fn read(
-        core: &Core,
-        key_hashes: &[&[u8]],
-        grant_ids: &[&str],
-    ) -> Result<Self, Fault> {
+    pub(crate) async fn read(core: &Core, rows: Vec<Row<'_>>) -> Result<Self, Fault> {
+        let (mut hashes, mut ids) = (Vec::new(), Vec::new());
+        for row in rows {
+            match row {
+                Row::Key { hash } => hashes.push(hash),
+                Row::Grant { id } => ids.push(id),
+            }
+        }
         Ok(Self {
-            keys: core.store.key_standings(key_hashes).await?,
-            grants: core.store.grants_by_id(grant_ids).await?,
+            keys: core.store.key_standings(&hashes).await?,
+            grants: core.store.grants_by_id(&ids).await?,
         })
     }
 
@@ -39,7 +47,7 @@ impl Fetched {
     ) -> Result<Option<(Grant, Option<Account>)>, Fault> {
         match self.grants.iter().find(|(grant, _)| grant.id == id) {
             Some(found) => Ok(Some(found.clone())),
-            None => Ok(core.store.grant(id).await?),
+            None => grants::find(core, id).await,
         }
     }
 }

@@ -286,10 +286,7 @@ impl Builder {
         let groups = Arc::new(Groups { core, verifier, gateway, oauth, pages, tls });
         let keyward =
             Keyward { table: Arc::new(Table::new(&groups, embedded, egress).await?), groups };
-        tokio::spawn(chores::run(Arc::downgrade(&keyward.groups.verifier)));
-        if keyward.groups.core.recorder.is_some() {
-            tokio::spawn(chores::record_calls(Arc::downgrade(&keyward.groups.verifier)));
-        }
+        chores::start(&keyward.groups.verifier);
         if self.prints_setup_link
             && let Some(link) = keyward.setup_link().await?
         {

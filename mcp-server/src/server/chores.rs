@@ -1,11 +1,11 @@
 //! Work in the background: writing times of use, following key rotations, reading ahead, pruning.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::clock::{HOUR, MINUTE, Millis, SECOND};
 use crate::guard::Verifier;
-use crate::rules::{Fault, calls, checklist, first_use, upkeep, usage};
+use crate::rules::{Core, Fault, calls, checklist, first_use, upkeep, usage};
 
 /// A job that falls due by the injected clock.
 struct Every {
@@ -23,56 +23,113 @@ impl Every {
     }
 }
 
-/// Writes the record of calls, until the server has been dropped. It has a task of its own, as it alone
-/// can keep the store busy.
-pub(super) async fn record_calls(verifier: Weak<Verifier>) {
-    let mut failing = false;
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let Some(verifier) = verifier.upgrade() else { return };
-        let outcome = calls::flush(&verifier.core).await;
-        if let (Err(cause), false) = (&outcome, failing) {
-            tracing::error!(%cause, "cannot write the record of calls, and will try again");
-        }
-        failing = outcome.is_err();
+/// Each has a task of its own, so that a slow one holds up no other.
+enum Chore {
+    /// The withdrawal of a signing key waits for this.
+    FollowRotations {
+        seconds: Every,
+    },
+    RecordCalls,
+    Upkeep {
+        minutes: Every,
+        hours: Every,
+    },
+}
+
+/// Starts the chores. They end when the server has been dropped.
+pub(super) fn start(verifier: &Arc<Verifier>) {
+    for chore in Chore::all(&verifier.core) {
+        tokio::spawn(chore.repeat(Arc::downgrade(verifier)));
     }
 }
 
-/// Runs until the server has been dropped.
-pub(super) async fn run(verifier: Weak<Verifier>) {
-    let Some(started) = verifier.upgrade().map(|verifier| verifier.core.now()) else { return };
-    let [mut keys, mut minutes, mut rows] =
-        [SECOND, MINUTE, HOUR].map(|period| Every { period, due_at: started + period.min(MINUTE) });
-    let mut failing = false;
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let Some(verifier) = verifier.upgrade() else { return };
-        let (core, now) = (&verifier.core, verifier.core.now());
-        let round = async {
-            if keys.is_due(now) {
-                verifier.tokens.follow_rotations(core).await?;
-            }
-            first_use::flush(core).await?;
-            usage::flush(core).await?;
-            checklist::flush(core).await?;
-            if minutes.is_due(now) {
-                verifier.forget_unused(now);
-                upkeep::prune_clients(core).await?;
-                verifier.read_ahead().await?;
-            }
-            if rows.is_due(now) {
-                upkeep::prune(core).await?;
-            }
-            Ok::<(), Fault>(())
-        };
-        let outcome = round.await;
-        match (&outcome, failing) {
-            (Err(error), false) => {
-                tracing::error!(cause = %error, "background work failed, and will be tried again")
-            }
-            (Ok(()), true) => tracing::info!("background work succeeds again"),
-            _ => {}
+impl Chore {
+    fn all(core: &Core) -> Vec<Self> {
+        let every = |period: Millis| Every { period, due_at: core.now() + period.min(MINUTE) };
+        let mut chores = vec![
+            Self::FollowRotations { seconds: every(SECOND) },
+            Self::Upkeep { minutes: every(MINUTE), hours: every(HOUR) },
+        ];
+        if core.recorder.is_some() {
+            chores.push(Self::RecordCalls);
         }
-        failing = outcome.is_err();
+        chores
+    }
+
+    async fn repeat(mut self, verifier: Weak<Verifier>) {
+        let mut failing = false;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let Some(verifier) = verifier.upgrade() else { return };
+            let outcome = self.do_what_is_due(&verifier).await;
+            match (&outcome, failing) {
+                (Err(cause), false) => tracing::error!(%cause, "{}", self.complaint()),
+                (Ok(()), true) => tracing::info!("background work succeeds again"),
+                _ => {}
+            }
+            failing = outcome.is_err();
+        }
+    }
+
+    async fn do_what_is_due(&mut self, verifier: &Verifier) -> Result<(), Fault> {
+        let (core, now) = (&verifier.core, verifier.core.now());
+        match self {
+            Self::FollowRotations { seconds } => {
+                if seconds.is_due(now) {
+                    verifier.tokens.follow_rotations(core).await?;
+                }
+            }
+            Self::RecordCalls => calls::flush(core).await?,
+            Self::Upkeep { minutes, hours } => {
+                first_use::flush(core).await?;
+                usage::flush(core).await?;
+                checklist::flush(core).await?;
+                if minutes.is_due(now) {
+                    verifier.forget_unused(now);
+                    upkeep::prune_clients(core).await?;
+                    verifier.read_ahead().await?;
+                }
+                if hours.is_due(now) {
+                    upkeep::prune(core).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn complaint(&self) -> &'static str {
+        match self {
+            Self::FollowRotations { .. } => "cannot read the signing keys, and will try again",
+            Self::RecordCalls => "cannot write the record of calls, and will try again",
+            Self::Upkeep { .. } => "background work failed, and will be tried again",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::guard::Scene;
+
+    #[tokio::test]
+    async fn no_call_of_a_steady_caller_reads_the_store() {
+        let scene = Scene::new().await;
+        let mut chores = Chore::all(&scene.verifier.core);
+        scene.verifier.read_ahead().await.unwrap();
+        scene.advance(60);
+        let mut readings = [0, 0];
+        for _ in 0..58 {
+            let before = scene.credentials.each_ref().map(|it| scene.reading(it));
+            for chore in &mut chores {
+                chore.do_what_is_due(&scene.verifier).await.unwrap();
+            }
+            scene.advance(60);
+            for (index, credential) in scene.credentials.iter().enumerate() {
+                readings[index] += u32::from(scene.reading(credential) != before[index]);
+                assert!(!scene.call_reads_the_store(credential).await);
+            }
+        }
+        // They are 29 minutes apart.
+        assert_eq!(readings, [2, 2]);
     }
 }
