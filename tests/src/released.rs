@@ -8,7 +8,7 @@ use serde_json::Value;
 use sqlx::Connection;
 use tempfile::TempDir;
 
-use crate::{Logs, Site, claims, new_database, spawn_app};
+use crate::{Logs, Site, claims, connect, new_database, spawn_app};
 
 const URL: &str = "http://127.0.0.1:19080";
 
@@ -24,10 +24,23 @@ impl Clock for StoppedAt {
     }
 }
 
+/// The SQL that adds `millis` to those of the `columns`, each with its table, that hold a time.
+fn moving_times(columns: Vec<(String, String)>, millis: u128) -> String {
+    let mut script = String::new();
+    for (table, column) in columns {
+        if column.ends_with("_at") || ["at", "active_from", "fresh_until"].contains(&&*column) {
+            script += &format!("UPDATE {table} SET {column} = {column} + {millis};");
+        }
+    }
+    script
+}
+
 pub struct Released {
     pub directory: TempDir,
     pub database: Option<String>,
     credentials: Value,
+    /// When its `jwt` was issued.
+    made_at: SystemTime,
 }
 
 impl Released {
@@ -42,7 +55,40 @@ impl Released {
             sqlx::raw_sql(sqlx::AssertSqlSafe(dump)).execute(&mut connection).await.unwrap();
         }
         let credentials = std::fs::read(directory.path().join("credentials.json")).unwrap();
-        Self { directory, database, credentials: serde_json::from_slice(&credentials).unwrap() }
+        let credentials: Value = serde_json::from_slice(&credentials).unwrap();
+        let issued_at = claims(credentials["jwt"].as_str().unwrap())["iat"].as_u64().unwrap();
+        let made_at = UNIX_EPOCH + Duration::from_secs(issued_at);
+        Self { directory, database, credentials, made_at }
+    }
+
+    /// Like [`copy`](Self::copy), with each time in its tables moved on as if it were made now.
+    /// The command has only the system's clock, by which a fixture's invitations have expired.
+    /// Times inside its tokens stay as they are.
+    pub async fn copy_for_today(name: &str) -> Self {
+        let (store, now) = (Self::copy(name).await, SystemTime::now());
+        let age = now.duration_since(store.made_at).unwrap().as_millis();
+        match &store.database {
+            Some(url) => {
+                let mut connection = connect(url).await;
+                let columns = sqlx::query_as(
+                    "SELECT table_name::text, column_name::text FROM information_schema.columns \
+                     WHERE table_schema = current_schema()",
+                );
+                let script = moving_times(columns.fetch_all(&mut connection).await.unwrap(), age);
+                sqlx::raw_sql(sqlx::AssertSqlSafe(script)).execute(&mut connection).await.unwrap();
+            }
+            None => {
+                let file = store.directory.path().join("keyward.db");
+                let connection = rusqlite::Connection::open(file).unwrap();
+                let query = "SELECT tables.name, columns.name \
+                    FROM sqlite_schema tables, pragma_table_info(tables.name) columns";
+                let mut query = connection.prepare(query).unwrap();
+                let columns = query.query_map([], |row| row.try_into()).unwrap();
+                let script = moving_times(columns.map(Result::unwrap).collect(), age);
+                connection.execute_batch(&script).unwrap();
+            }
+        }
+        Self { made_at: now, ..store }
     }
 
     #[track_caller]
@@ -50,11 +96,10 @@ impl Released {
         self.credentials[name].as_str().unwrap().to_owned()
     }
 
-    /// Serves it on a clock that stands `seconds` after its `jwt` was issued.
+    /// Serves it on a clock that stands `seconds` after it was made.
     pub async fn serve(&self, seconds: u64) -> Site {
         Logs::capture();
-        let issued_at = claims(&self.held("jwt"))["iat"].as_u64().unwrap();
-        let clock = StoppedAt(UNIX_EPOCH + Duration::from_secs(issued_at + seconds));
+        let clock = StoppedAt(self.made_at + Duration::from_secs(seconds));
         let mut builder = Keyward::builder(URL).data_dir(self.directory.path()).clock(clock);
         let file = self.directory.path().join("keyward.toml");
         if file.exists() {

@@ -71,7 +71,7 @@ async fn the_upgrade_ends_what_came_through_a_hole_and_reports_what_may_have() {
 
 #[tokio::test]
 async fn a_command_that_upgrades_says_what_it_found_and_old_accounts_follow_the_new_rules() {
-    let store = Released::copy("store-1-faults").await;
+    let store = Released::copy_for_today("store-1-faults").await;
     let listed = run(store.command().args(["user", "list"]), "").await;
     assert!(listed.stderr.contains("disabled eve@example.com"), "{listed:?}");
     for (name, is_handed_over) in [("gus", true), ("hal", true), ("cy", false), ("ivy2", false)] {
@@ -86,7 +86,7 @@ async fn a_command_that_upgrades_says_what_it_found_and_old_accounts_follow_the_
 #[cfg(unix)]
 #[tokio::test]
 async fn an_upgrade_that_is_killed_half_way_is_made_whole_by_the_next_start() {
-    let store = Released::copy("store-1-faults").await;
+    let store = Released::copy_for_today("store-1-faults").await;
     match &store.database {
         Some(url) => kill_on_postgres(&store, url).await,
         None => kill_on_sqlite(&store).await,
