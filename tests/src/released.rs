@@ -39,7 +39,7 @@ pub struct Released {
     pub directory: TempDir,
     pub database: Option<String>,
     credentials: Value,
-    /// When its `jwt` was issued.
+    /// When its `jwt` was issued, or the time that its tables were moved to.
     made_at: SystemTime,
 }
 
