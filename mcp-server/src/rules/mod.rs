@@ -134,6 +134,12 @@ impl Core {
     pub(crate) fn now(&self) -> Millis {
         clock::millis(self.clock.now())
     }
+
+    /// For tests that make the store fail.
+    #[cfg(test)]
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
 }
 
 /// A signed-in person who is asking for something, and from where.

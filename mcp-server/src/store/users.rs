@@ -300,3 +300,11 @@ impl Store {
         Ok(self.one::<i64>(query).await?.is_some())
     }
 }
+
+#[cfg(test)]
+impl Store {
+    /// Makes every read of an account fail.
+    pub(crate) async fn lose_users(&self) {
+        self.write(vec![sql!("ALTER TABLE users RENAME TO unreachable")]).await.unwrap();
+    }
+}

@@ -124,4 +124,17 @@ mod tests {
         }
         assert!(scene.credentials.each_ref().map(|it| scene.reading(it)) == before);
     }
+
+    #[tokio::test]
+    async fn a_failure_of_the_store_is_reported_and_leaves_the_reading_as_it_was() {
+        let scene = Scene::new().await;
+        let (next, nothing) = (Reading::begin_ahead(&scene.verifier.core), Fetched::default());
+        scene.verifier.core.store().lose_users().await;
+        for credential in &scene.credentials {
+            let (entry, last) = (scene.entry(credential), scene.reading(credential));
+            let outcome = scene.verifier.replace(&entry, last, next, &nothing).await;
+            assert!(matches!(outcome, Err(Fault::Unavailable(_))));
+            assert!(scene.reading(credential) == last);
+        }
+    }
 }
