@@ -111,6 +111,28 @@ mod tests {
         }
     }
 
+    /// A request that met both would answer 503 for an outage that is over.
+    #[tokio::test(flavor = "multi_thread")]
+    async fn the_turn_is_not_taken_while_the_old_verdict_can_be_read() {
+        let scene = Scene::new().await;
+        let (key, runtime) = (&scene.credentials[0], tokio::runtime::Handle::current());
+        let (entry, last) = (scene.entry(key), scene.reading(key));
+        let (next, nothing) = (Reading::begin_ahead(&scene.verifier.core), Fetched::default());
+        std::thread::scope(|scope| {
+            let _old = entry.verdict.read();
+            let replacing = scope.spawn(|| {
+                runtime.block_on(scene.verifier.replace(&entry, last, next, &nothing)).unwrap();
+            });
+            // A writer that waits keeps new readers out.
+            while entry.verdict.try_read().is_some() {
+                assert!(!replacing.is_finished());
+                std::thread::yield_now();
+            }
+            assert!(entry.renewing.try_lock().is_ok());
+        });
+        assert!(scene.reading(key) == next);
+    }
+
     #[tokio::test]
     async fn a_credential_that_has_ended_gets_no_new_reading() {
         let scene = Scene::new().await;
