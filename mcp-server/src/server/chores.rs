@@ -132,4 +132,33 @@ mod tests {
         // They are 29 minutes apart.
         assert_eq!(readings, [2, 2]);
     }
+
+    #[cfg(feature = "cli")]
+    #[tokio::test]
+    async fn upkeep_that_is_stuck_does_not_hold_up_the_withdrawal_of_a_signing_key() {
+        let scene = Scene::new().await;
+        let (core, tokens) = (&scene.verifier.core, &scene.verifier.tokens);
+        let jwt = &scene.credentials[1];
+        crate::rules::operator::rotate_signing_keys(core, true).await.unwrap();
+        // This is never finished, and the upkeep's first round waits for it.
+        let mut flush = std::pin::pin!(usage::flush(core));
+        assert!(futures_util::FutureExt::now_or_never(flush.as_mut()).is_none());
+        tokio::time::pause();
+        start(&scene.verifier);
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+        tokio::time::resume();
+        assert!(tokens.verify(core, jwt).await.is_ok());
+
+        scene.advance(1);
+        let refusal = async {
+            loop {
+                match tokens.verify(core, jwt).await {
+                    Ok(_) => tokio::task::yield_now().await,
+                    Err(refusal) => return refusal,
+                }
+            }
+        };
+        let refusal = tokio::time::timeout(Duration::from_secs(30), refusal).await.unwrap();
+        assert!(matches!(refusal, Fault::Dead(_)));
+    }
 }

@@ -22,7 +22,7 @@ impl Clock for Told {
 }
 
 pub(crate) struct Scene {
-    pub(crate) verifier: Verifier,
+    pub(crate) verifier: Arc<Verifier>,
     clock: Arc<Told>,
     pub(super) actor: Actor,
     pub(super) ids: [String; 2],
@@ -34,7 +34,7 @@ impl Scene {
     pub(crate) async fn new() -> Self {
         let (directory, clock) =
             (tempfile::tempdir().unwrap(), Arc::new(Told(SystemTime::now().into())));
-        let verifier = Verifier::with_clock(&directory, clock.clone()).await;
+        let verifier = Arc::new(Verifier::with_clock(&directory, clock.clone()).await);
         let (core, tokens) = (&verifier.core, &verifier.tokens);
         let account = accounts::current(core, accounts::LOCAL_USER).await.unwrap();
         let actor = Actor { account, credential_id: None, address: None, signed_in_at: None };
