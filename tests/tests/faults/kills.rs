@@ -95,8 +95,9 @@ async fn kill_under_writes(database: Option<&str>, kills: usize) -> String {
         let life = async {
             match whole_time {
                 Some(whole) => {
+                    // Long enough that the longest story can begin late and still end.
                     let at_random = async {
-                        sleep(random_time(whole)).await;
+                        sleep(random_time(whole * 3 / 2)).await;
                         kill().await;
                     };
                     tokio::join!(tell(&cast, &provider, &ledgers, whole / 4), at_random);
